@@ -1,0 +1,1 @@
+"""Distributed optimal power flow for microgrids, negotiated over IEC 61850."""

@@ -1,0 +1,1 @@
+"""How prices and schedules travel between the MGCC and the local controllers."""

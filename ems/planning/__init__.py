@@ -1,0 +1,1 @@
+"""From a site and its controllers to a verified plan."""

@@ -1,0 +1,41 @@
+"""The slots that a plan covers."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """`steps` slots of equal length from `start`, which is in UTC. A slot is named by its start."""
+
+    start: datetime
+    step_minutes: int
+    steps: int
+    timezone: ZoneInfo
+    """The site's zone, for clock times and display."""
+
+    def __post_init__(self) -> None:
+        if self.start.tzinfo is None:
+            raise ValueError("a horizon's start needs a UTC offset")
+        object.__setattr__(self, "start", self.start.astimezone(UTC))
+
+    @property
+    def step(self) -> timedelta:
+        return timedelta(minutes=self.step_minutes)
+
+    @property
+    def slot_hours(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def end(self) -> datetime:
+        return self.start + self.steps * self.step
+
+    def times(self) -> list[datetime]:
+        """Each slot's start in UTC."""
+        return [self.start + slot * self.step for slot in range(self.steps)]
+
+    def label(self, slot: int) -> str:
+        """A slot as messages name it: its start on the site's clock."""
+        return (self.start + slot * self.step).astimezone(self.timezone).isoformat(timespec="minutes")
