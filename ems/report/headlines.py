@@ -1,0 +1,89 @@
+"""The few figures that say what a plan is, worded once for the terminal and the page."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ems.planning.plan import Plan, Status
+from ems.report.balance import site_steering
+from ems.report.clock import period, slot_names
+from ems.report.wording import count, number
+from ems.site.site import Site
+
+_MEANINGS = {
+    Status.OPTIMAL: "verified by AC power flow",
+    Status.FEASIBLE: "verified by AC power flow, but a cheaper plan may exist",
+    Status.DEGRADED: "verified by AC power flow, but some needs are not met",
+}
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A figure with its unit. `value` is None where only the devices know it."""
+
+    label: str
+    value: str | None
+    unit: str
+    detail: str
+
+
+def verdict(plan: Plan) -> str:
+    return _MEANINGS[plan.status]
+
+
+def scope(plan: Plan) -> str:
+    return f"{period(plan.horizon)}, {count(plan.horizon.steps, 'slot')} of {plan.horizon.step_minutes} min"
+
+
+def headlines(plan: Plan, site: Site) -> list[Headline]:
+    return [*_costs(plan), *_voltages(plan, site), *_steering(plan), _effort(plan)]
+
+
+def _costs(plan: Plan) -> list[Headline]:
+    grid = Headline(
+        "Grid cost",
+        number(plan.grid_cost, 2),
+        plan.currency,
+        "losses only" if plan.islanded else f"peak import {number(max(plan.grid.p_kw.max(), 0))} kW",
+    )
+    if plan.total_cost is None:
+        return [Headline("Total cost", None, "", "only the devices know their costs"), grid]
+    devices = f"devices {number(plan.total_cost - plan.grid_cost, 2)} {plan.currency}"
+    return [Headline("Total cost", number(plan.total_cost, 2), plan.currency, devices), grid]
+
+
+def _voltages(plan: Plan, site: Site) -> list[Headline]:
+    buses, slots = list(plan.buses), slot_names(plan.horizon)
+    voltages = np.array([bus.voltage_pu for bus in plan.buses.values()])
+
+    def extreme(label: str, index: np.intp, limit: float) -> Headline:
+        bus, slot = divmod(int(index), plan.horizon.steps)
+        where = f"bus {buses[bus]}, {slots[slot]}; limit\N{NO-BREAK SPACE}{limit:g}"
+        return Headline(label, number(voltages[bus, slot], 4), "pu", where)
+
+    return [
+        extreme("Lowest voltage", voltages.argmin(), site.network.voltage_min_pu),
+        extreme("Highest voltage", voltages.argmax(), site.network.voltage_max_pu),
+    ]
+
+
+def _steering(plan: Plan) -> list[Headline]:
+    steering = site_steering(plan)
+    if steering is None:
+        return [
+            Headline("Load shed", None, "", "only the loads know their demand"),
+            Headline("Renewables curtailed", None, "", "only the sources know their forecasts"),
+        ]
+    shed, shifted, curtailed = (
+        number(kw.sum() * plan.horizon.slot_hours)
+        for kw in (steering.shed, steering.shifted_from, steering.curtailed)
+    )
+    return [
+        Headline("Load shed", shed, "kWh", f"{shifted} kWh shifted to other times"),
+        Headline("Renewables curtailed", curtailed, "kWh", f"peak {number(steering.curtailed.max())} kW"),
+    ]
+
+
+def _effort(plan: Plan) -> Headline:
+    rounds = f", {count(plan.rounds, 'round')}" if plan.rounds else ""
+    return Headline("Planned in", number(plan.seconds, 2), "s", f"method {plan.method}{rounds}")
