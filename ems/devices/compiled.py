@@ -1,0 +1,59 @@
+"""Answers from any device's CVXPY model, without CVXPY in the loop.
+
+An offer changes only the linear and diagonal terms of the schedule's own variables. So the model is
+compiled once, and each round hands Clarabel the same matrices with those terms added.
+"""
+
+import threading
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ems.devices.device import Device
+from ems.errors import NotConvergedError
+from ems.exchange import Offer, Schedule
+from ems.site.horizon import Horizon
+
+# CVXPY keeps global state while it builds a problem, and a gateway's devices answer in threads.
+_COMPILING = threading.Lock()
+_SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+
+
+class CompiledModel:
+    def __init__(self, device: Device, horizon: Horizon) -> None:
+        self._rating = device.rating_kw or 1.0
+        with _COMPILING:
+            per_unit = cp.Variable(2 * horizon.steps)
+            power = self._rating * per_unit
+            model = device.model(horizon, power[: horizon.steps], power[horizon.steps :])
+            problem = cp.Problem(cp.Minimize(model.cost / horizon.slot_hours), model.constraints)
+            data, _, _ = problem.get_problem_data(cp.CLARABEL)
+        first = data[cp.settings.PARAM_PROB].var_id_to_col[per_unit.id]
+        self._columns = slice(first, first + per_unit.size)
+        self._linear = data["c"]
+        size = len(self._linear)
+        # With every diagonal entry present, the last entry of each column of the triangle is that one.
+        own = sparse.csc_array(data.get("P", (size, size)))
+        self._quadratic = sparse.triu(own + sparse.eye_array(size), format="csc")
+        self._quadratic.sort_indices()
+        diagonal = self._quadratic.indptr[1:] - 1
+        self._quadratic.data[diagonal] = own.diagonal()
+        self._diagonal = diagonal[self._columns]
+        dims = data["dims"]
+        cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
+        self._limits = (data["A"], data["b"], cones + [clarabel.SecondOrderConeT(n) for n in dims.soc])
+        self._settings = clarabel.DefaultSettings()
+        self._settings.verbose = False
+
+    def __call__(self, offer: Offer) -> Schedule:
+        linear, quadratic = self._linear.copy(), self._quadratic.copy()
+        linear[self._columns] += (offer.price - offer.weight * offer.target).ravel() * self._rating
+        quadratic.data[self._diagonal] += offer.weight.ravel() * self._rating**2
+        money = float(np.abs(offer.price).mean() * self._rating + np.abs(self._linear).mean()) or 1.0
+        quadratic.data /= money
+        solution = clarabel.DefaultSolver(quadratic, linear / money, *self._limits, self._settings).solve()
+        if solution.status not in _SOLVED:
+            raise NotConvergedError(f"a device's solver stopped with the status {solution.status}")
+        return Schedule(*self._rating * np.reshape(solution.x[self._columns], (2, -1)))

@@ -1,0 +1,138 @@
+"""A load that needs energy each day and does not mind when, such as a pump."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from ems.arrays import Floats
+from ems.devices.device import Device, Model, Outcome, Responder
+from ems.devices.shapes import along_power_factor, kvar_per_kw
+from ems.devices.window import openings, window_hours
+from ems.exchange import Offer, Role, Schedule
+from ems.site.horizon import Horizon
+from ems.site.settings import ClockTime, Contradictions, NonNegative, Positive, PositiveFraction
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One day's energy, as far as it falls inside the horizon."""
+
+    limit_kw: Floats
+    min_kwh: float
+    max_kwh: float
+    missing_kwh: float
+
+
+class Deferrable(Device):
+    """Shi et al. (2015), equations 11, 13 and 15, once for each day's window.
+
+    0 ≤ p ≤ max_kw between the clock times `from` and `until`, else p = 0;   q follows power_factor
+    min_kwh ≤ Σ p·dt ≤ max_kwh
+    cost = unserved_cost_per_kwh·(max_kwh − Σ p·dt)
+    """
+
+    role = Role.LOAD
+
+    max_kw: Positive
+    power_factor: PositiveFraction = 1.0
+    opens: ClockTime = Field(alias="from")
+    closes: ClockTime = Field(alias="until")
+    min_kwh: NonNegative
+    max_kwh: NonNegative
+    unserved_cost_per_kwh: NonNegative = 0.0
+
+    def contradictions(self) -> Contradictions:
+        if self.min_kwh > self.max_kwh:
+            yield "min_kwh", f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g})"
+        most = self.max_kw * window_hours(self.opens, self.closes)
+        if self.min_kwh > most * (1 + 1e-9):
+            yield (
+                "min_kwh",
+                f"min_kwh ({self.min_kwh:g}) is above the {most:g} kWh that max_kw ({self.max_kw:g}) "
+                f"gives from {self.opens:%H:%M} until {self.closes:%H:%M}",
+            )
+
+    @property
+    def rating_kw(self) -> float:
+        return self.max_kw
+
+    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+        import cvxpy as cp
+
+        jobs, dt = self._jobs(horizon), horizon.slot_hours
+        limits = [(q - kvar_per_kw(self.power_factor) * p) / self.max_kw == 0, p / self.max_kw >= 0]
+        limits.append(p / self.max_kw <= sum(job.limit_kw for job in jobs) / self.max_kw)
+        for job in jobs:
+            hours = cp.sum(p[job.limit_kw > 0]) * dt / self.max_kw
+            limits += [hours >= job.min_kwh / self.max_kw, hours <= job.max_kwh / self.max_kw]
+        unserved = sum(job.max_kwh for job in jobs) - cp.sum(p) * dt
+        return Model(self.unserved_cost_per_kwh * unserved, limits)
+
+    def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
+        jobs, dt = self._jobs(horizon), horizon.slot_hours
+        wanted = np.zeros(horizon.steps)
+        for job in jobs:
+            wanted += np.diff(np.minimum(np.cumsum(job.limit_kw), job.max_kwh / dt), prepend=0)
+        unserved = sum(job.max_kwh for job in jobs) - schedule.p_kw.sum() * dt
+        return Outcome(float(self.unserved_cost_per_kwh * unserved), wanted_kw=wanted)
+
+    def shortfall(self, horizon: Horizon) -> str:
+        missing = sum(job.missing_kwh for job in self._jobs(horizon))
+        return f"falls {missing:.1f} kWh short of min_kwh in the time left" if missing > 0.01 else ""
+
+    def responder(self, horizon: Horizon) -> Responder:
+        jobs, ratio = self._jobs(horizon), kvar_per_kw(self.power_factor)
+
+        def respond(offer: Offer) -> Schedule:
+            slope, curvature = along_power_factor(offer, ratio)
+            worth = self.unserved_cost_per_kwh - slope
+            p = np.zeros(horizon.steps)
+            for job in jobs:
+                p += _fill(job, worth, curvature, horizon.slot_hours)
+            return Schedule(p, ratio * p)
+
+        return respond
+
+    def _jobs(self, horizon: Horizon) -> list[_Job]:
+        days = openings(horizon, self.opens, self.closes)
+        shares = [day.share for day in days]
+        outside = [day.hours_before + day.hours_after for day in days]
+        if len(days) > 1 and days[0].hours_before and days[-1].hours_after:
+            # The horizon cuts a window at each end. Nothing is known of what ran before it, so the two
+            # pieces share one day's energy, as if the horizon repeated.
+            shares[0] = shares[0] + shares.pop()
+            outside[0] = max(outside[0] + outside.pop() - window_hours(self.opens, self.closes), 0)
+        jobs, taken = [], np.zeros(horizon.steps, dtype=bool)
+        for share, hours_outside in zip(shares, outside, strict=True):
+            limit = self.max_kw * np.where(taken, 0, share)  # A slot that two days share goes to the first.
+            taken |= share > 0
+            needed = max(self.min_kwh - self.max_kw * hours_outside, 0)
+            reachable = min(needed, limit.sum() * horizon.slot_hours)
+            if limit.any():
+                jobs.append(_Job(limit, reachable, self.max_kwh, needed - reachable))
+        return jobs
+
+
+def _fill(job: _Job, worth: Floats, curvature: Floats, dt: float) -> Floats:
+    """Maximise Σ worth·p − curvature·p²/2 within a job's limits, by finding the price of its energy."""
+
+    def at(price: Floats | float) -> Floats:
+        return np.clip((worth - price) / curvature, 0, job.limit_kw)
+
+    p = at(0.0)
+    kwh = np.clip(p.sum() * dt, job.min_kwh, job.max_kwh)
+    if kwh == p.sum() * dt:
+        return p
+    # Between the prices at which a slot starts or fills up, every slot's power is linear in the price.
+    corners = at(np.sort(np.concatenate([worth, worth - curvature * job.limit_kw]))[::-1, None])
+    place = np.interp(kwh, corners.sum(axis=1) * dt, np.arange(len(corners)))
+    below = min(int(place), len(corners) - 2)
+    p = corners[below] + (place - below) * (corners[below + 1] - corners[below])
+    return p

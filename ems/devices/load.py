@@ -1,0 +1,64 @@
+"""A load that can shed part of its demand."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ems.devices.device import Device, Model, Outcome, Responder
+from ems.devices.shapes import along_power_factor, kvar_per_kw
+from ems.exchange import Offer, Role, Schedule
+from ems.site.horizon import Horizon
+from ems.site.series import NonNegativeSeries
+from ems.site.settings import Fraction, NonNegative, PositiveFraction
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+class Load(Device):
+    """Shi et al. (2015), equations 11 and 14.
+
+    (1 − max_shed_fraction)·forecast_kw ≤ p ≤ forecast_kw,   q follows power_factor, lagging
+    cost = dt·Σ shed_cost_per_kw2h·(forecast_kw − p)²
+    """
+
+    role = Role.LOAD
+
+    forecast_kw: NonNegativeSeries
+    power_factor: PositiveFraction = 1.0
+    max_shed_fraction: Fraction = 0.0
+    shed_cost_per_kw2h: NonNegative = 0.0
+
+    @property
+    def rating_kw(self) -> float:
+        return self.forecast_kw.peak
+
+    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+        import cvxpy as cp
+
+        forecast, rating = self.forecast_kw.over(horizon), self.rating_kw or 1.0
+        shed = (forecast - p) / rating
+        limits = [
+            shed >= 0,
+            shed <= self.max_shed_fraction * forecast / rating,
+            (q - kvar_per_kw(self.power_factor) * p) / rating == 0,
+        ]
+        return Model(horizon.slot_hours * self.shed_cost_per_kw2h * rating**2 * cp.sum_squares(shed), limits)
+
+    def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
+        forecast = self.forecast_kw.over(horizon)
+        cost = horizon.slot_hours * self.shed_cost_per_kw2h * np.sum((forecast - schedule.p_kw) ** 2)
+        return Outcome(float(cost), wanted_kw=forecast)
+
+    def responder(self, horizon: Horizon) -> Responder:
+        forecast, ratio = self.forecast_kw.over(horizon), kvar_per_kw(self.power_factor)
+        least, own = (1 - self.max_shed_fraction) * forecast, 2 * self.shed_cost_per_kw2h
+
+        def respond(offer: Offer) -> Schedule:
+            slope, curvature = along_power_factor(offer, ratio)
+            p = np.clip((own * forecast - slope) / (own + curvature), least, forecast)
+            return Schedule(p, ratio * p)
+
+        return respond

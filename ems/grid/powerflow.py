@@ -1,0 +1,77 @@
+"""The exact AC power flow of every slot at once, and its derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ems.arrays import Complexes, Flags, Floats, Indices
+from ems.grid.feeder import GRID_P, GRID_Q, LOSSES, Feeder
+
+_TOLERANCE_PU = 1e-10
+_MOST_SWEEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The state of a feeder. Arrays run over buses, then slots."""
+
+    feeder: Feeder
+    load: Complexes
+    voltage: Complexes
+    solved: Flags
+    """False in a slot whose load the lines cannot carry at any voltage."""
+
+    @cached_property
+    def grid(self) -> Complexes:
+        """The kVA that the grid's bus takes in."""
+        current = (self.feeder.admittance[:1] @ self.voltage)[0]
+        return np.asarray(self.voltage[0] * current.conj() + self.load[0])
+
+    @property
+    def losses_kw(self) -> Floats:
+        return np.asarray(self.grid.real - self.load.real.sum(axis=0))
+
+    @cached_property
+    def readings(self) -> Floats:
+        """All that the network's costs and limits depend on, in the feeder's rows."""
+        return np.vstack([self.grid.real, self.grid.imag, self.losses_kw, np.abs(self.voltage) ** 2])
+
+    def gradient(self, mix: Floats, slots: Indices) -> Floats:
+        """How weighted sums of readings change with each bus's kW and kvar, by the adjoint method.
+
+        Column j of `mix` weighs the readings of `slots[j]`. The result is (buses, 2, columns).
+        """
+        feeder, voltage = self.feeder, self.voltage[:, slots]
+        at_grid = mix[GRID_P] + mix[LOSSES] + 1j * mix[GRID_Q]
+        by_voltage = 2 * mix[feeder.voltage_rows] * voltage.conj()
+        by_voltage += feeder.admittance[:1].T @ (at_grid * voltage[:1].conj())
+        by_voltage[0] = 0
+        feedback = self.load[:, slots] / voltage**2
+        adjoint = feeder.inner.solve(by_voltage, trans="T")
+        tolerance = 1e-7 * np.abs(adjoint).max(axis=0)
+        for _ in range(_MOST_SWEEPS):
+            last, adjoint = adjoint, feeder.inner.solve(by_voltage + feedback * adjoint.conj(), trans="T")
+            if np.all(np.abs(adjoint - last) <= tolerance):
+                break
+        by_load = -adjoint / voltage.conj()
+        by_load[0] = at_grid
+        return np.stack([by_load.real - mix[LOSSES], by_load.imag], axis=1)
+
+
+def power_flow(feeder: Feeder, power: Floats, near: Flow | None = None) -> Flow:
+    """Solve for the consumption `power`, of shape (buses, 2, slots), by the implicit Z-bus method."""
+    load = power[:, 0] + 1j * power[:, 1]
+    source = -feeder.grid_voltage_pu * feeder.admittance[:, :1].toarray()
+    source[0] = feeder.grid_voltage_pu
+    unloaded = feeder.inner.solve(source)
+    drawn = load.conj()
+    drawn[0] = 0
+    voltage = near.voltage if near else np.broadcast_to(unloaded, load.shape)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_SWEEPS):
+            last, voltage = voltage, unloaded - feeder.inner.solve(drawn / voltage.conj())
+            solved = np.abs(voltage - last).max(axis=0) < _TOLERANCE_PU
+            if solved.all():
+                break
+    return Flow(feeder, load, np.where(solved, voltage, unloaded), solved)
