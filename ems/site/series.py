@@ -1,46 +1,196 @@
 """A value that changes over time."""
 
-import csv
-from datetime import datetime
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import ValidationInfo
+from pydantic import AfterValidator, ValidationInfo
 from pydantic_core import core_schema
 
-from ems.arrays import Floats
+from ems.arrays import Floats, Indices
+from ems.errors import InputError, Problem
 from ems.site.horizon import Horizon
+from ems.site.series_file import read_column
+from ems.site.settings import LinkedFile, Name, Settings
+
+Span = tuple[datetime, datetime]
+"""From one moment until another."""
+
+
+class SeriesSource(Settings):
+    """How a settings file names a column of a series file."""
+
+    file: LinkedFile
+    column: Name
+
+
+class SeriesFileError(ValueError):
+    """Carries the problems in a series file through the validation of the settings that name it."""
+
+    def __init__(self, cause: InputError) -> None:
+        super().__init__(str(cause))
+        self.problems = cause.problems
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    file: Path
+    column: str
+    lines: Indices
 
 
 class Series:
-    """A number, or a column of a file."""
+    """A number, or values that each hold for one step from their start, in seconds since the epoch.
 
-    def __init__(self, values: Floats, starts: Floats | None = None) -> None:
-        self._values, self._starts = values, starts
+    A NaN or a skipped step is a gap, which matters only to a horizon that it falls in.
+    """
+
+    def __init__(self, values: Floats, starts: Floats | None = None, origin: _Origin | None = None) -> None:
+        self._values, self._starts, self._origin = values, starts, origin
+        self._lengths = _lengths(starts) if starts is not None and len(starts) > 1 else None
 
     @property
     def peak(self) -> float:
         """The largest value at any time."""
-        return float(self._values.max())
+        return float(np.nanmax(self._values))
+
+    @property
+    def constant(self) -> bool:
+        """Whether this is a number, which covers every horizon."""
+        return self._starts is None
 
     def over(self, horizon: Horizon) -> Floats:
-        """The mean in each slot. Raises `InputError` unless the series covers the horizon."""
+        """The time-weighted mean in each slot. Raises `InputError` unless the series covers the horizon."""
         if self._starts is None:
             return np.full(horizon.steps, self._values[0])
-        times = [time.timestamp() for time in horizon.times()]
-        return self._values[np.searchsorted(self._starts, times, side="right") - 1]
+        step = horizon.step.total_seconds()
+        edges = horizon.start.timestamp() + step * np.arange(horizon.steps + 1)
+        first, last = np.searchsorted(self._starts, edges[[0, -1]])
+        # Between two cuts lies a piece of exactly one slot and one row.
+        cuts = np.union1d(edges, self._starts[first:last])
+        rows = np.searchsorted(self._starts, cuts[:-1], side="right") - 1
+        ends = self._starts[rows] + (step if self._lengths is None else self._lengths[rows])
+        if rows[0] < 0 or (ends < cuts[1:]).any() or np.isnan(self._values[rows]).any():
+            raise InputError(self._uncovered(horizon))
+        slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        return np.bincount(slots, self._values[rows] * (np.diff(cuts) / step)).astype(float)
+
+    def spans(self, step: timedelta) -> list[Span]:
+        """The unbroken stretches with values, in order. A lone row lasts for one slot of `step`."""
+        if self._starts is None:
+            return [(datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC))]
+        known = ~np.isnan(self._values)
+        starts = self._starts[known]
+        ends = starts + (step.total_seconds() if self._lengths is None else self._lengths[known])
+        breaks = starts[1:] > ends[:-1]
+        pairs = zip(starts[np.r_[True, breaks]], ends[np.r_[breaks, True]], strict=True)
+        return [
+            (datetime.fromtimestamp(start, UTC), datetime.fromtimestamp(end, UTC)) for start, end in pairs
+        ]
+
+    def gaps(self, step: timedelta, zone: tzinfo, within: Span | None = None) -> list[Problem]:
+        """Each hole between the first value and the last, or only those that reach into `within`."""
+        spans = self.spans(step)
+        holes = [(spans[index][1], spans[index + 1][0]) for index in range(len(spans) - 1)]
+        return [
+            self._problem(
+                f"has no value (a missing row, an empty cell or NaN) {describe(hole, zone)}", hole[0]
+            )
+            for hole in holes
+            if within is None or (hole[0] < within[1] and hole[1] > within[0])
+        ]
+
+    def _uncovered(self, horizon: Horizon) -> list[Problem]:
+        zone, needed, spans = horizon.timezone, (horizon.start, horizon.end), self.spans(horizon.step)
+        problems = self.gaps(horizon.step, zone, needed)
+        first, last = spans[0][0], spans[-1][1]
+        if first > horizon.start or last < horizon.end:
+            message = (
+                f"does not cover the horizon {describe(needed, zone)}: "
+                f"it has values {describe((first, last), zone)}"
+            )
+            problems.append(self._problem(message, horizon.start if first > horizon.start else last))
+        return problems
+
+    def _problem(self, message: str, moment: datetime) -> Problem:
+        """A problem at the first row from `moment` on, or else at the last row."""
+        if self._origin is None or self._starts is None:
+            return Problem(f"a series {message}")
+        row = min(int(np.searchsorted(self._starts, moment.timestamp())), len(self._starts) - 1)
+        line = int(self._origin.lines[row])
+        return Problem(f"column {self._origin.column!r} {message}", self._origin.file, line)
+
+    def _not_negative(self) -> "Series":
+        rows = np.flatnonzero(self._values < 0)
+        if not rows.size:
+            return self
+        message = f"must not be negative, but is {self._values[rows[0]]:g}"
+        if self._origin is None:
+            raise ValueError(message)
+        more = f" ({rows.size} rows are negative in all)" if rows.size > 1 else ""
+        line = int(self._origin.lines[rows[0]])
+        problem = Problem(f"column {self._origin.column!r} {message}{more}", self._origin.file, line)
+        raise SeriesFileError(InputError(problem))
 
     @classmethod
     def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
-        def read(value: Any, info: ValidationInfo) -> Series:
-            if not isinstance(value, dict):
-                return cls(np.array([float(value)]))
-            assert info.context
-            rows = list(csv.DictReader((info.context["folder"] / value["file"]).open()))
-            starts = [datetime.fromisoformat(row["time"]).timestamp() for row in rows]
-            return cls(np.array([float(row[value["column"]]) for row in rows]), np.array(starts))
-
-        return core_schema.with_info_plain_validator_function(read)
+        return core_schema.with_info_plain_validator_function(_read)
 
 
-NonNegativeSeries = Annotated[Series, "not negative"]
+NonNegativeSeries = Annotated[Series, AfterValidator(Series._not_negative)]
+
+
+def series_in(settings: Settings) -> list[Series]:
+    """Every series in these settings, however deeply nested."""
+    return [value for _, value in settings.walk() if isinstance(value, Series)]
+
+
+def describe(span: Span, zone: tzinfo) -> str:
+    """A span as messages give it, on the clock of `zone`."""
+    start, end = (moment.astimezone(zone).isoformat(timespec="minutes") for moment in span)
+    return f"from {start} until {end}"
+
+
+def _lengths(starts: Floats) -> Floats:
+    """How long each row lasts.
+
+    Three equal spacings in a row set the step, so a file may change its resolution on the way. Any other
+    spacing beyond the step in force is a gap: a missing row must never be bridged silently.
+    """
+    spacing = np.diff(starts)
+    settles = np.flatnonzero((spacing[:-2] == spacing[1:-1]) & (spacing[1:-1] == spacing[2:]))
+    if not settles.size:
+        return np.full(len(starts), spacing.min())
+    in_force = np.maximum(np.searchsorted(settles, np.arange(len(starts)), side="right") - 1, 0)
+    steps: Floats = spacing[settles[in_force]]
+    return np.minimum(np.append(spacing, np.inf), steps)
+
+
+def _read(value: Any, info: ValidationInfo) -> Series:
+    if isinstance(value, Series):
+        return value
+    if not isinstance(value, dict):
+        return Series(np.array([_number(value)]))
+    source = SeriesSource.model_validate(value, context=info.context)
+    try:
+        column = read_column(source.file, source.column)
+    except InputError as error:
+        if error.problems[0].line is not None:
+            raise SeriesFileError(error) from None
+        # No line of the series file is at fault, so point at the line that names it.
+        raise ValueError(f"{value['file']}: {error.problems[0].message}") from None
+    return Series(column.values, column.starts, _Origin(source.file, source.column, column.lines))
+
+
+def _number(value: Any) -> float:
+    try:
+        # YAML spells them .nan and .inf.
+        number = float(str(value).lower().replace(".nan", "nan").replace(".inf", "inf"))
+    except ValueError:
+        found = "a list" if isinstance(value, list) else repr(value)
+        raise ValueError(f"expected a number or {{file: NAME, column: NAME}}, not {found}") from None
+    if not np.isfinite(number):
+        raise ValueError(f"expected a finite number, not {value}; NaN and infinity are not allowed")
+    return number

@@ -1,21 +1,22 @@
 """`site.yaml`: all that the MGCC may know."""
 
-from datetime import datetime
+import os
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Literal
-from zoneinfo import ZoneInfo
 
-import yaml
 from pydantic import Field
 
 from ems.site.horizon import Horizon
+from ems.site.reading import UNKNOWN, read_settings
 from ems.site.series import Series
-from ems.site.settings import Name, NonNegative, Positive, Settings
+from ems.site.settings import Contradictions, LinkedFile, Name, NonNegative, Positive, Settings, TimeZone
+from ems.site.topology import Ends, islands, loops
 
 
 class Slots(Settings):
-    step_minutes: int
-    steps: int
+    step_minutes: int = Field(gt=0, le=1440)
+    steps: int = Field(gt=0, le=10_000)
 
 
 class Grid(Settings):
@@ -31,6 +32,10 @@ class Line(Settings):
     r_ohm: NonNegative
     x_ohm: NonNegative
 
+    def contradictions(self) -> Contradictions:
+        if self.from_bus == self.to_bus:
+            yield "to", f"the line joins bus {self.from_bus!r} to itself"
+
 
 class Network(Settings):
     nominal_kv: Positive
@@ -38,6 +43,11 @@ class Network(Settings):
     voltage_max_pu: Positive = 1.05
     loss_cost_per_kwh: NonNegative = 0.0
     lines: tuple[Line, ...] = ()
+
+    def contradictions(self) -> Contradictions:
+        low, high = self.voltage_min_pu, self.voltage_max_pu
+        if low > high:
+            yield "voltage_min_pu", f"voltage_min_pu ({low:g}) is above voltage_max_pu ({high:g})"
 
 
 class Weights(Settings):
@@ -55,14 +65,14 @@ class Member(Settings):
 
     name: Name
     bus: Name
-    settings: Path | None = None
+    settings: LinkedFile | None = None
 
 
 class Site(Settings):
     format: Literal[1] = 1
     name: Name
-    timezone: ZoneInfo
-    currency: str = "USD"
+    timezone: TimeZone
+    currency: Name = "USD"
     horizon: Slots
     grid: Grid
     network: Network
@@ -78,10 +88,65 @@ class Site(Settings):
     def horizon_from(self, start: datetime) -> Horizon:
         return Horizon(start, self.horizon.step_minutes, self.horizon.steps, self.timezone)
 
+    def next_slot(self, now: datetime) -> datetime:
+        """The first slot boundary after `now`, in UTC. Slots count from midnight on the site's clock."""
+        step, local = timedelta(minutes=self.horizon.step_minutes), now.astimezone(self.timezone)
+        on_the_clock = local - local.replace(hour=0, minute=0, second=0, microsecond=0)
+        return now.astimezone(UTC) + step - on_the_clock % step
 
-def load_site(path: Path) -> Site:
-    """Read a site file. Opens no device file."""
-    raw = yaml.safe_load(path.read_text())
-    for member in raw["devices"]:
-        member["settings"] = path.parent / member["settings"]
-    return Site.model_validate(raw, context={"folder": path.parent})
+    def contradictions(self) -> Contradictions:
+        yield from self._grid_voltage()
+        yield from self._device_names()
+        if self.network.lines is not UNKNOWN:
+            lines = [(line.from_bus, line.to_bus) for line in self.network.lines]
+            # While a bus's name is unreadable, anything said of the whole network would be a guess.
+            if not any(bus is UNKNOWN for ends in lines for bus in ends):
+                yield from _not_radial(lines)
+                yield from self._not_connected(lines)
+
+    def _grid_voltage(self) -> Contradictions:
+        held, low, high = self.grid.voltage_pu, self.network.voltage_min_pu, self.network.voltage_max_pu
+        if low <= high and (held < low or held > high):
+            limits = f"voltage_min_pu ({low:g}) to voltage_max_pu ({high:g})"
+            yield "grid.voltage_pu", f"the grid's voltage_pu ({held:g}) is outside {limits}"
+
+    def _members(self) -> list[tuple[int, Member]]:
+        return [] if self.devices is UNKNOWN else list(enumerate(self.devices))
+
+    def _device_names(self) -> Contradictions:
+        if not self.devices:
+            yield "devices", "there is nothing to plan; list at least one device"
+        first: dict[str, int] = {}
+        for index, member in self._members():
+            if first.setdefault(member.name, index) != index:
+                yield f"devices.{index}.name", f"duplicate device name {member.name!r}; give each its own"
+
+    def _not_connected(self, lines: list[Ends]) -> Contradictions:
+        root = self.grid.bus
+        buses = {bus for ends in lines for bus in ends} or {root}
+        if root not in buses:
+            yield "grid.bus", f"unknown bus {root!r}: no line ends at the grid's bus"
+        elif root is not UNKNOWN:
+            for index, group in islands(lines, root):
+                message = f"island: no line joins these buses to the grid's bus {root!r}: {', '.join(group)}"
+                yield f"network.lines.{index}", message
+        for index, member in self._members():
+            if member.bus not in buses and member.bus != root and UNKNOWN not in buses:
+                yield f"devices.{index}.bus", f"unknown bus {member.bus!r}: no line ends there"
+
+
+def _not_radial(lines: list[Ends]) -> Contradictions:
+    for index, way in loops(lines):
+        if len(way) > 1:
+            buses = " - ".join([*way, way[0]])
+            yield f"network.lines.{index}", f"this line closes the loop {buses}; the network must be radial"
+
+
+def site_file(path: str | Path) -> Path:
+    """`path` itself, or the `site.yaml` in it if it is a folder."""
+    return Path(path, "site.yaml") if os.path.isdir(path) else Path(path)  # noqa: PTH112 (never raises)
+
+
+def load_site(path: str | Path) -> Site:
+    """Read a site file, or the `site.yaml` in a folder. Opens no device file."""
+    return read_settings(site_file(path), Site)

@@ -1,0 +1,47 @@
+"""Whether lines form one tree. A line is the pair of its buses' names."""
+
+from collections.abc import Iterator, Sequence
+
+Ends = tuple[str, str]
+
+
+def loops(lines: Sequence[Ends]) -> Iterator[tuple[int, list[str]]]:
+    """Each line that closes a loop with the lines before it, and the buses around that loop."""
+    neighbours: dict[str, list[str]] = {}
+    for index, (one, other) in enumerate(lines):
+        if one in neighbours and other in neighbours and other in (came_from := _reach(one, neighbours)):
+            way = [other]
+            while way[-1] != one:
+                way.append(came_from[way[-1]])
+            yield index, way[::-1]
+        else:
+            _join(one, other, neighbours)
+
+
+def islands(lines: Sequence[Ends], root: str) -> Iterator[tuple[int, list[str]]]:
+    """Each group of buses that no lines join to `root`: its first line, and its buses."""
+    neighbours: dict[str, list[str]] = {root: []}
+    for one, other in lines:
+        _join(one, other, neighbours)
+    seen = set(_reach(root, neighbours))
+    for index, (bus, _) in enumerate(lines):
+        if bus not in seen:
+            group = list(_reach(bus, neighbours))
+            seen.update(group)
+            yield index, group
+
+
+def _join(one: str, other: str, neighbours: dict[str, list[str]]) -> None:
+    neighbours.setdefault(one, []).append(other)
+    neighbours.setdefault(other, []).append(one)
+
+
+def _reach(start: str, neighbours: dict[str, list[str]]) -> dict[str, str]:
+    """Every bus that can be reached from `start`, with the bus before it on the way."""
+    came_from, queue = {start: start}, [start]
+    for bus in queue:
+        for neighbour in neighbours[bus]:
+            if neighbour not in came_from:
+                came_from[neighbour] = bus
+                queue.append(neighbour)
+    return came_from
