@@ -42,9 +42,10 @@ class Balance:
     consumption: tuple[Flow, ...]
     noise_kw: float
 
-    @property
-    def supplied_kwh(self) -> float:
-        return sum(flow.kwh for flow in self.supply)
+    def share(self, flow: Flow) -> str:
+        """A flow's part of all the energy on its side."""
+        side = self.supply if flow in self.supply else self.consumption
+        return f"{flow.kwh / sum(each.kwh for each in side):.1%}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,51 @@
-"""`report.html`."""
+"""`report.html`: one file, with its styles, drawings and one small script inside."""
 
-from html import escape
+import base64
+import hashlib
+from importlib.resources import files
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ems.planning.plan import Plan
-from ems.report.headlines import headlines
+from ems.report import panels
+from ems.report.balance import balance
+from ems.report.chart import SIDE
+from ems.report.device_table import device_rows
+from ems.report.headlines import headlines, scope, verdict
+from ems.report.one_line import one_line
+from ems.report.wording import count, number
 from ems.site.site import Site
+
+TEMPLATES = Environment(
+    loader=PackageLoader("ems.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+TEMPLATES.filters.update(number=number, counted=count)
+TEMPLATES.globals.update(SIDE=SIDE)
 
 
 def report_html(plan: Plan, site: Site) -> str:
-    lines = (f"{line.label}: {line.value or 'private'} {line.unit}" for line in headlines(plan, site))
-    items = "".join(f"<li>{escape(line)}</li>" for line in (*lines, *plan.warnings))
-    return f'<!doctype html><meta charset="utf-8"><h1>{escape(plan.site)}</h1><ul>{items}</ul>'
+    script = files("ems.report").joinpath("templates/hover.js").read_text(encoding="utf-8")
+    return TEMPLATES.get_template("report.html").render(
+        plan=plan,
+        verdict=verdict(plan),
+        scope=scope(plan),
+        headlines=headlines(plan, site),
+        balance=balance(plan),
+        dispatch=panels.dispatch(plan),
+        details=[
+            panels.storage(plan),
+            panels.prices(plan, site),
+            panels.steering(plan),
+            panels.voltages(plan, site),
+        ],
+        convergence=panels.convergence(plan),
+        feeder=one_line(plan, site),
+        nominal_kv=site.network.nominal_kv,
+        devices=device_rows(plan),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )

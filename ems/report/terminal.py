@@ -48,7 +48,7 @@ def _energy(plan: Plan) -> Table:
         numbers = (Column(name, justify="right") for name in ("kWh", "share"))
         table = Table(heading, *numbers, box=None, pad_edge=False)
         for flow in rows:
-            table.add_row(flow.label, number(flow.kwh), f"{flow.kwh / flows.supplied_kwh:.0%}")
+            table.add_row(flow.label, number(flow.kwh), flows.share(flow))
         return table
 
     both = Table.grid(padding=(0, 5))
