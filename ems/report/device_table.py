@@ -46,8 +46,7 @@ def _row(name: str, device: DevicePlan, hours: float) -> DeviceRow:
         name,
         device.role,
         device.bus,
-        # Supply is up, as in the dispatch chart.
-        outline=sparkline(-device.p_kw),
+        outline=sparkline(device.p_kw if device.role is Role.LOAD else -device.p_kw),
         peak_kw=float(np.abs(device.p_kw).max()),
         supplied_kwh=float(np.maximum(-device.p_kw, 0).sum()) * hours,
         consumed_kwh=float(np.maximum(device.p_kw, 0).sum()) * hours,

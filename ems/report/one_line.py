@@ -12,9 +12,9 @@ from ems.report.clock import slot_names
 from ems.site.site import Line, Site
 
 _SYMBOL_WIDTH = 26
-_LANE_HEIGHT = 86
+_DENSE_ABOVE_BUSES = 40
 _LEFT = 130
-_TOP = 36
+_TOP = 40
 _NAMED_DEVICES = 8
 # A bus's grade is the number of these that its voltage margin exceeds, as shares of the allowed band.
 _MARGINS = (0.01, 0.1, 0.25)
@@ -51,6 +51,8 @@ class Wire:
 class OneLine:
     width: int
     height: int
+    dense: bool
+    """A large feeder has symbols of half the size, and leaves its numbers to the tips."""
     islanded: bool
     busbars: list[Busbar]
     """The grid's bus is the first."""
@@ -68,9 +70,11 @@ def one_line(plan: Plan, site: Site) -> OneLine:
     cells = _cells(site.grid.bus, children)
     columns, lanes = (max(cell[axis] for cell in cells.values()) + 1 for axis in (0, 1))
     crowded = max((len(roles) for roles in members.values()), default=0)
-    pitch = max(min(110, 900 // columns), 44, crowded * _SYMBOL_WIDTH + 10)
+    dense = len(cells) > _DENSE_ABOVE_BUSES
+    narrowest, symbol_width, lane_height = (32, _SYMBOL_WIDTH // 2, 56) if dense else (44, _SYMBOL_WIDTH, 90)
+    pitch = max(min(110, 900 // columns), narrowest, crowded * symbol_width + 6)
     points = {
-        bus: (_LEFT + column * pitch, _TOP + lane * _LANE_HEIGHT) for bus, (column, lane) in cells.items()
+        bus: (_LEFT + column * pitch, _TOP + lane * lane_height) for bus, (column, lane) in cells.items()
     }
 
     low, high = site.network.voltage_min_pu, site.network.voltage_max_pu
@@ -106,7 +110,8 @@ def one_line(plan: Plan, site: Site) -> OneLine:
     wires += [Wire(_arc(points[line.from_bus], points[line.to_bus]), True, _describe(line)) for line in loops]
     return OneLine(
         width=_LEFT + (columns - 1) * pitch + 60,
-        height=_TOP + (lanes - 1) * _LANE_HEIGHT + 54,
+        height=_TOP + (lanes - 1) * lane_height + 54,
+        dense=dense,
         islanded=plan.islanded,
         busbars=[busbar(name) for name in cells],
         wires=wires,

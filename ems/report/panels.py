@@ -50,14 +50,14 @@ def storage(plan: Plan) -> Panel:
         Trace(name, colour, Mark.CURVE, kwh)
         for (name, kwh), colour in zip(energy.items(), _STORE_COLOURS, strict=False)
     ]
-    return Panel(title, note, (chart(_clock(plan), "kWh", traces, include=[0]),))
+    return Panel(title, note, (chart(_clock(plan, ", end of slot"), "kWh", traces, include=[0]),))
 
 
 def prices(plan: Plan, site: Site) -> Panel:
     traces = _envelope({name: bus.price_per_kwh for name, bus in plan.buses.items()}, "price")
     if not plan.islanded:
         traces.append(Trace("Grid tariff", "ink", Mark.DASHES, site.grid.price_per_kwh.over(plan.horizon)))
-    note = "What one more kWh would cost at a bus. Losses and binding limits set the buses apart."
+    note = "The cost of one more kWh at a bus. Losses and limits set buses apart."
     return Panel("Locational prices", note, (chart(_clock(plan), f"{plan.currency}/kWh", traces),))
 
 
@@ -86,10 +86,10 @@ def steering(plan: Plan) -> Panel:
             if (devices := with_role(plan, role))
         ]
         return Panel(title, note, (chart(_clock(plan), "kW", traces, include=[0]),))
-    above = [("Load shifted here", "shifted-to", steered.shifted_to)]
+    above = [("Shifted here", "shifted-to", steered.shifted_to)]
     below = [
         ("Load shed", "shed", -steered.shed),
-        ("Load shifted away", "shifted-from", -steered.shifted_from),
+        ("Shifted away", "shifted-from", -steered.shifted_from),
         ("Renewables curtailed", "renewable", -steered.curtailed),
     ]
     noise_kw = balance(plan).noise_kw
@@ -130,8 +130,9 @@ def convergence(plan: Plan) -> Panel:
     return Panel(title, note, tuple(charts))
 
 
-def _clock(plan: Plan) -> Axis:
-    return Axis(f"Time in {plan.horizon.timezone.key}", slot_names(plan.horizon), clock_ticks(plan.horizon))
+def _clock(plan: Plan, remark: str = "") -> Axis:
+    names = [name + remark for name in slot_names(plan.horizon)]
+    return Axis(f"Time in {plan.horizon.timezone.key}", names, clock_ticks(plan.horizon))
 
 
 def _envelope(buses: Mapping[str, Floats], colour: str) -> list[Trace]:
