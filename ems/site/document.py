@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from ems.errors import InputError, Problem
-from ems.site.text import decode, read_bytes
+from ems.site.text import GARBLED, NOT_UTF8, decode, read_bytes
 
 Keys = tuple[str | int, ...]
 """The way from the top of a file to one of its values."""
@@ -101,6 +101,8 @@ class _Builder:
             return self._anchors[event.anchor]
         value: Any
         if isinstance(event, yaml.ScalarEvent):
+            if GARBLED in event.value:
+                raise self._error(NOT_UTF8, event)
             value = None if not event.style and event.value in _NULLS else event.value
         else:
             value = self._list() if isinstance(event, yaml.SequenceStartEvent) else self._mapping()

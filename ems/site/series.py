@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, ValidationInfo
 from pydantic_core import core_schema
 
-from ems.arrays import Floats, Indices
+from ems.arrays import Flags, Floats, Indices
 from ems.errors import InputError, Problem
 from ems.site.horizon import Horizon
 from ems.site.series_file import read_column
@@ -79,21 +79,13 @@ class Series:
 
     def spans(self, step: timedelta) -> list[Span]:
         """The unbroken stretches with values, in order. A lone row lasts for one slot of `step`."""
-        if self._starts is None:
-            return [(datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC))]
-        known = ~np.isnan(self._values)
-        starts = self._starts[known]
-        ends = starts + (step.total_seconds() if self._lengths is None else self._lengths[known])
-        breaks = starts[1:] > ends[:-1]
-        pairs = zip(starts[np.r_[True, breaks]], ends[np.r_[breaks, True]], strict=True)
-        return [
-            (datetime.fromtimestamp(start, UTC), datetime.fromtimestamp(end, UTC)) for start, end in pairs
-        ]
+        return self._stretches(~np.isnan(self._values), step)
 
     def gaps(self, step: timedelta, zone: tzinfo, within: Span | None = None) -> list[Problem]:
-        """Each hole between the first value and the last, or only those that reach into `within`."""
-        spans = self.spans(step)
-        holes = [(spans[index][1], spans[index + 1][0]) for index in range(len(spans) - 1)]
+        """Each hole between the first row and the last, or only those that reach into `within`."""
+        first, last = self._extent(step)
+        edges = [first, *(moment for span in self.spans(step) for moment in span), last]
+        holes = [(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < end]
         return [
             self._problem(
                 f"has no value (a missing row, an empty cell or NaN) {describe(hole, zone)}", hole[0]
@@ -102,16 +94,28 @@ class Series:
             if within is None or (hole[0] < within[1] and hole[1] > within[0])
         ]
 
+    def _extent(self, step: timedelta) -> Span:
+        stretches = self._stretches(np.full(len(self._values), True), step)
+        return stretches[0][0], stretches[-1][1]
+
+    def _stretches(self, rows: Flags, step: timedelta) -> list[Span]:
+        if self._starts is None:
+            return [(datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC))]
+        starts = self._starts[rows]
+        ends = starts + (step.total_seconds() if self._lengths is None else self._lengths[rows])
+        breaks = starts[1:] > ends[:-1]
+        pairs = zip(starts[np.r_[True, breaks]], ends[np.r_[breaks, True]], strict=True)
+        return [
+            (datetime.fromtimestamp(start, UTC), datetime.fromtimestamp(end, UTC)) for start, end in pairs
+        ]
+
     def _uncovered(self, horizon: Horizon) -> list[Problem]:
-        zone, needed, spans = horizon.timezone, (horizon.start, horizon.end), self.spans(horizon.step)
+        zone, needed = horizon.timezone, (horizon.start, horizon.end)
         problems = self.gaps(horizon.step, zone, needed)
-        first, last = spans[0][0], spans[-1][1]
+        first, last = extent = self._extent(horizon.step)
         if first > horizon.start or last < horizon.end:
-            message = (
-                f"does not cover the horizon {describe(needed, zone)}: "
-                f"it has values {describe((first, last), zone)}"
-            )
-            problems.append(self._problem(message, horizon.start if first > horizon.start else last))
+            message = f"does not cover the horizon {describe(needed, zone)}: it runs {describe(extent, zone)}"
+            problems.append(self._problem(message, first if first > horizon.start else last))
         return problems
 
     def _problem(self, message: str, moment: datetime) -> Problem:
@@ -164,8 +168,7 @@ def _lengths(starts: Floats) -> Floats:
     if not settles.size:
         return np.full(len(starts), spacing.min())
     in_force = np.maximum(np.searchsorted(settles, np.arange(len(starts)), side="right") - 1, 0)
-    steps: Floats = spacing[settles[in_force]]
-    return np.minimum(np.append(spacing, np.inf), steps)
+    return np.append(spacing, np.inf).clip(max=spacing[settles[in_force]]).astype(float)
 
 
 def _read(value: Any, info: ValidationInfo) -> Series:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ems.arrays import Floats, Indices
 from ems.errors import InputError, Problem
-from ems.site.text import decode, read_bytes, suggest
+from ems.site.text import GARBLED, NOT_UTF8, decode, read_bytes, suggest
 
 _NO_VALUE = {"", "-", "na", "n/a", "#n/a", "nan", "null"}
 _MOST_PROBLEMS = 5
@@ -104,6 +104,8 @@ def _records(text: str, path: Path) -> list[tuple[int, list[str]]]:
 def _column_index(header: list[str], name: str, path: Path) -> int:
     matches = [index for index, title in enumerate(header) if title == name]
     matches = matches or [index for index, title in enumerate(header) if title.casefold() == name.casefold()]
+    if not matches and GARBLED in "".join(header):
+        raise InputError(Problem(NOT_UTF8, path, 1))
     if not matches:
         raise InputError(Problem(f"no column {name!r}{suggest(name, filter(None, header))}", path))
     if len(matches) > 1:
@@ -118,6 +120,8 @@ def _timestamp(cell: str) -> float:
         raise ValueError(f"expected a time such as 2026-07-15T00:00+08:00, not {cell!r}") from None
     if moment.tzinfo is None:
         raise ValueError(f"the time {cell!r} has no UTC offset; add one, such as +08:00 or Z")
+    if not 1900 <= moment.year < 2200:
+        raise ValueError(f"the year of {cell!r} is not from 1900 to 2199")
     return moment.timestamp()
 
 

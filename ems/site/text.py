@@ -7,6 +7,9 @@ from pathlib import Path
 
 from ems.errors import InputError, Problem
 
+GARBLED = "\N{REPLACEMENT CHARACTER}"
+NOT_UTF8 = "this is not UTF-8 text; save the file as UTF-8"
+
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,19 +29,16 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """The text of a file, with plain line ends.
+    """The text of a file, with plain line ends and spaces.
 
-    A legacy code page cannot be told from the bytes, so it is refused rather than guessed.
+    A legacy code page cannot be told from the bytes, so what is not UTF-8 becomes `GARBLED`. That is
+    harmless in a comment, and a reader refuses it wherever the text matters.
     """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(Problem("this is not UTF-8 text; save the file as UTF-8", path, line)) from None
+    text = data.decode(encoding, errors="replace")
     if "\0" in text:
-        raise InputError(Problem("this is not UTF-8 text; save the file as UTF-8", path, 1))
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(Problem(NOT_UTF8, path, 1))
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def closest(word: str, known: Iterable[str]) -> str | None:

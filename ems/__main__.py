@@ -1,0 +1,3 @@
+from ems.cli import main
+
+main()

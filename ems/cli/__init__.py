@@ -1,0 +1,16 @@
+"""The `ems` command. Each subcommand imports what it needs only when it runs, so that help is quick."""
+
+from ems.cli import check, lc, plan, scl
+from ems.cli.program import program, run_program
+
+app = program(
+    "Plan a microgrid: the central controller (MGCC) negotiates prices with local controllers over IEC 61850."
+)
+app.command()(check.check)
+app.command()(plan.plan)
+app.command()(lc.lc)
+app.add_typer(scl.app, name="scl")
+
+
+def main() -> None:
+    run_program(app, "ems")

@@ -1,0 +1,131 @@
+"""The `ems-sim` command."""
+
+import os
+import shlex
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ems.cli.options import Islanded, MaxRounds, Method, MethodChoice, Out, PcpmStep, Start, Timeout
+from ems.cli.plan import check_inputs, deliver
+from ems.cli.program import program, run_program
+from ems.cli.terminal import count, progress, say, warn
+from ems.errors import InputError, Problem
+from ems.site.text import suggest
+from simulators.builtin import SITES, builtin_site
+
+app = program("The test bench: a site's devices as simulated IEC 61850 servers on loopback.")
+
+_NAMES = ", ".join(SITES)
+SiteOrName = Annotated[
+    str,
+    typer.Argument(
+        metavar="SITE",
+        help=f"A site.yaml, its folder, or a built-in site, which brings its own start: {_NAMES}.",
+    ),
+]
+
+
+@app.command()
+def demo(out: Out = Path("out")) -> None:
+    """Plan a day of the built-in site guangdong over MMS."""
+    run("guangdong", out)
+    say(f"Open {(out / 'report.html').absolute().as_uri()} in a browser.")
+    say("To start a site of your own: ems-sim init guangdong my-site")
+
+
+@app.command()
+def run(
+    site: SiteOrName,
+    out: Out,
+    start: Start = None,
+    islanded: Islanded = None,
+    method: MethodChoice = Method.ADMM,
+    pcpm_step: PcpmStep = 0.75,
+    max_rounds: MaxRounds = None,
+    timeout: Timeout = 10,
+) -> None:
+    """Start simulated IEDs, plan over MMS, commit, and stop them.
+
+    The IEDs run in another process. The method central does not negotiate: it plans in this process,
+    and only commits over MMS.
+    """
+    path, own_start = _locate(site)
+    findings = check_inputs(path, start or own_start, out)
+    if site in SITES:
+        say(f"{site} is {SITES[site].description}.")
+    with ExitStack() as stack:
+        with progress(f"Starting {count(len(findings.site.devices), 'simulated IED')}") as on_round:
+            from ems import api
+            from simulators.fleet import running_fleet
+
+            scd = stack.enter_context(running_fleet(path))
+            plan = api.plan(
+                findings.site,
+                start=findings.start,
+                scd=None if method is Method.CENTRAL else scd,
+                islanded=islanded,
+                method=method.value,
+                pcpm_step=pcpm_step,
+                max_rounds=max_rounds,
+                timeout_s=timeout,
+                on_round=on_round,
+            )
+        plan = api.with_private_details(plan, findings.site)
+        deliver(plan, findings.site, out, commit_to=scd, timeout_s=timeout)
+
+
+@app.command()
+def fleet(
+    site: SiteOrName,
+    scd: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to write the SCD with the IEDs' addresses.")
+    ],
+) -> None:
+    """Serve a site's devices as simulated IEDs on loopback.
+
+    Takes free ports, writes the SCD for `ems plan --scd`, prints a line that starts with `ready`, and
+    runs until SIGTERM or Ctrl-C.
+    """
+    from ems.check import check_site
+    from simulators.fleet import serve_fleet
+
+    path, _ = _locate(site)
+    check_site(path, now=datetime.now(UTC))
+    serve_fleet(path, scd)
+
+
+@app.command()
+def init(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"A built-in site: {_NAMES}.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it. No file is overwritten.")],
+) -> None:
+    """Copy a built-in site out as a starting point for your own."""
+    site = builtin_site(name)
+    site.copy_to(folder)
+    path, start = shlex.quote(str(folder / "site.yaml")), site.start.isoformat(timespec="minutes")
+    say(f"Copied {name} to {folder}. It is {site.description}.")
+    say("Edit its files, then check and plan it:")
+    say(f"  ems check {path}")
+    say(f"  ems plan {path} --start {start} --out out")
+
+
+def _locate(site: str) -> tuple[Path, datetime | None]:
+    """The site's file, and the start that it brings."""
+    from ems.site.site import site_file
+
+    path = site_file(site)
+    if site in SITES:
+        if os.path.lexists(path):
+            warn(Problem(f"using the built-in {site}; write ./{site} for the one in this folder"))
+        return SITES[site].path, SITES[site].start
+    if not os.path.lexists(site) and not path.suffix and os.sep not in site:
+        raise InputError(f"{site!r} is neither a file nor a built-in site{suggest(site, SITES)}")
+    return path, None
+
+
+def main() -> None:
+    run_program(app, "ems-sim")
