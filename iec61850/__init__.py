@@ -1,0 +1,19 @@
+"""An IEC 61850 MMS client and server over libiec61850, both built from an SCL model."""
+
+from iec61850.client import Client, Report
+from iec61850.errors import DisconnectedError, ListenError, MmsError, RefusedError, SilentError
+from iec61850.server import Server
+from iec61850.variables import Value, Variable
+
+__all__ = [
+    "Client",
+    "DisconnectedError",
+    "ListenError",
+    "MmsError",
+    "RefusedError",
+    "Report",
+    "Server",
+    "SilentError",
+    "Value",
+    "Variable",
+]

@@ -1,0 +1,41 @@
+"""SCL, the configuration language of IEC 61850-6: a frozen model, its reader and its writer."""
+
+from scl.model import (
+    Address,
+    Attribute,
+    DataObject,
+    DataSet,
+    Document,
+    Enumeration,
+    Ied,
+    LogicalDevice,
+    LogicalNode,
+    Member,
+    NodeType,
+    ReportControl,
+    SclError,
+)
+from scl.names import legal_names
+from scl.reader import parse
+from scl.templates import controller_template
+from scl.writer import serialise
+
+__all__ = [
+    "Address",
+    "Attribute",
+    "DataObject",
+    "DataSet",
+    "Document",
+    "Enumeration",
+    "Ied",
+    "LogicalDevice",
+    "LogicalNode",
+    "Member",
+    "NodeType",
+    "ReportControl",
+    "SclError",
+    "controller_template",
+    "legal_names",
+    "parse",
+    "serialise",
+]

@@ -1,0 +1,159 @@
+"""The MGCC's end of the link."""
+
+import secrets
+import time
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Self, TypeVar
+
+from ems.errors import InputError, Problem, UnreachableError
+from ems.exchange import Answer, Nameplate, Offer
+from ems.link.mms import profile
+from ems.link.mms.profile import Commitment, ProfileError
+from ems.link.mms.scd import blaming, devices_of, endpoint, read_scd
+from ems.link.mms.session import Failure, Session
+from ems.planning.plan import Plan
+from ems.site.horizon import Horizon
+from iec61850 import MmsError, SilentError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class MmsControllers:
+    """A site's local controllers, reached at the addresses in an SCD. Entering it connects to them.
+
+    Each IED has one association and one thread, so all are served at once and a silent one costs a
+    single timeout. A lost association is made again when it is next needed.
+    """
+
+    def __init__(self, scd: Path, devices: Sequence[str], *, timeout_s: float = 10) -> None:
+        self._scd, self._devices, self._timeout_s = scd, tuple(devices), timeout_s
+        self._sessions: list[Session] = []
+        self._threads: dict[Session, ThreadPoolExecutor] = {}
+        self._nameplates: Mapping[str, Nameplate] = {}
+        # An answer meant for an earlier run of the MGCC must not pass for one of this run's.
+        self._round = secrets.randbelow(profile.LARGEST_ID)
+
+    def __enter__(self) -> Self:
+        self._sessions = _sessions(self._scd, self._devices)
+        self._threads = {each: ThreadPoolExecutor(1, f"MMS {each.ied.name}") for each in self._sessions}
+        try:
+            self._nameplates = self._everywhere(Session.nameplates, dict.fromkeys(self._devices))
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        threads, self._threads = self._threads, {}
+        for session, thread in threads.items():
+            session.client.cancel()
+            thread.submit(session.client.close)
+        for thread in threads.values():
+            thread.shutdown()
+
+    @property
+    def nameplates(self) -> Mapping[str, Nameplate]:
+        return self._nameplates
+
+    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
+        """Run one round with the named devices.
+
+        Raises `InputError` if a controller blames its own data, and else `UnreachableError` if any
+        gives no usable answer.
+        """
+        self._check_fit({name: offer.horizon for name, offer in offers.items()})
+        self._round = self._round % profile.LARGEST_ID + 1
+        return self._everywhere(partial(Session.exchange, round_id=self._round), offers)
+
+    def commit(self, plan: Plan) -> None:
+        """Put a plan in force from its start. No device is told to act until all have read it back.
+
+        The same plan always has the same id, so after an `UnreachableError` it can be committed again.
+        """
+        self._check_fit(dict.fromkeys(plan.devices, plan.horizon))
+        plan_id = zlib.crc32(plan.to_json().encode()) % profile.LARGEST_ID + 1
+        commitments = {
+            name: Commitment(plan_id, plan.horizon.start, plan.horizon, schedule)
+            for name, schedule in plan.devices.items()
+        }
+        self._everywhere(Session.stage, commitments, " (nothing was committed)")
+        self._everywhere(Session.activate, commitments, " (the plan may be in force on only some devices)")
+
+    def _check_fit(self, horizons: Mapping[str, Horizon]) -> None:
+        points = {name: each.points for session in self._sessions for name, each in session.endpoints.items()}
+        for name, horizon in horizons.items():
+            if name not in points:
+                raise InputError(f"{name} is not one of the devices that this link was opened for")
+            if horizon.steps > points[name]:
+                message = f"{name} takes {points[name]} slots, but the horizon has {horizon.steps}"
+                raise InputError(Problem(f"{message}; generate the SCD again", self._scd))
+            if horizon.start.year < 1970 or (horizon.start + points[name] * horizon.step).year > 2105:
+                raise InputError(
+                    f"IEC 61850 carries times from 1970 to 2105, not those from {horizon.label(0)}"
+                )
+
+    def _everywhere(
+        self,
+        step: Callable[[Session, Mapping[str, T], float], Mapping[str, R | Failure]],
+        work: Mapping[str, T],
+        consequence: str = "",
+    ) -> dict[str, R]:
+        """Run a step on every IED that holds a device named in `work`, all under one deadline."""
+        if self._sessions and not self._threads:
+            raise RuntimeError("the link is closed")
+        deadline = time.monotonic() + self._timeout_s
+
+        def run(session: Session, share: Mapping[str, T]) -> Mapping[str, R | Failure]:
+            try:
+                with blaming(self._scd):
+                    return session.attempt(lambda: step(session, share, deadline), deadline)
+            except (MmsError, ProfileError) as error:
+                return dict.fromkeys(share, error)
+
+        futures = {
+            session: thread.submit(run, session, share)
+            for session, thread in self._threads.items()
+            if (share := {name: work[name] for name in session.endpoints if name in work})
+        }
+        results: dict[str, R] = {}
+        problems: list[Problem] = []
+        causes: dict[str, str] = {}
+        for session, future in futures.items():
+            for name, result in future.result().items():
+                if isinstance(result, InputError):
+                    problems.append(Problem(f"{name}: {result}"))
+                elif isinstance(result, MmsError | ProfileError):
+                    wait = f" within {self._timeout_s:g} s" if isinstance(result, SilentError) else ""
+                    causes[name] = (
+                        f"IED {session.ied.name} at {session.ied.address}: {result}{wait}{consequence}"
+                    )
+                else:
+                    results[name] = result
+        if problems:
+            raise InputError(problems)
+        if causes:
+            raise UnreachableError(causes)
+        return {name: results[name] for name in work}
+
+
+def _sessions(scd: Path, devices: Sequence[str]) -> list[Session]:
+    missing, sessions = dict.fromkeys(devices), []
+    wanted = set(devices)
+    with blaming(scd):
+        for ied in read_scd(scd).ieds:
+            hosted = {name: device for name, device in devices_of(ied).items() if name in wanted}
+            for name in hosted:
+                if name not in missing:
+                    raise InputError(Problem(f"device {name} is in IED {ied.name} and in another", scd))
+                del missing[name]
+            if hosted:
+                sessions.append(Session(ied, (endpoint(ied, *pair) for pair in hosted.items())))
+    if missing:
+        advice = "generate the SCD again from the site file"
+        raise InputError(Problem(f"no IED holds the device {name}; {advice}", scd) for name in missing)
+    return sessions

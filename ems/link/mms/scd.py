@@ -1,0 +1,214 @@
+"""A site's SCL: writing it from the site file, and finding the devices in it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from functools import lru_cache
+from ipaddress import IPv4Address
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import scl
+from ems.errors import InputError, Problem
+from ems.link.mms import profile
+from ems.site.site import Site
+from iec61850 import Value, Variable
+
+_NAME_TAG = "microgrid-ems:device"
+_FIRST_PORT = 10102
+_FEWEST_POINTS, _MOST_POINTS = 100, 6000  # an array of timestamps must fit in one message
+_LONGEST_DOMAIN = 64
+_DATA_SET_MEMBERS, _DATA_SET_BYTES = 100, 63_000
+
+
+@dataclass(frozen=True, eq=False)
+class Endpoint:
+    """One device's logical device, with the profile's attributes by path."""
+
+    name: str
+    device: scl.LogicalDevice
+    variables: Mapping[str, Variable]
+
+    @property
+    def domain(self) -> str:
+        return self.variables[profile.ROUND].domain
+
+    @property
+    def points(self) -> int:
+        """The length of its arrays."""
+        return self.variables[profile.PRICE[0].val].count
+
+    def named(self, values: profile.Values) -> dict[Variable, Value]:
+        return {self.variables[path]: value for path, value in values.items()}
+
+
+def site_scd(
+    site: Site, addresses: Mapping[str, tuple[str, int]] | None = None, *, devices_per_ied: int = 1
+) -> bytes:
+    """The SCD of a site's local controllers, from the site file alone.
+
+    Each device has an IED of its own name, or is a logical device of a gateway GW1, GW2 and so on.
+    An IED that `addresses` does not name gets 127.0.0.1 and the next unused port from 10102.
+    """
+    return scl.serialise(scl.Document(site.name, _ieds(site, addresses or {}, devices_per_ied)))
+
+
+def device_icd(site: Site, name: str) -> bytes:
+    """One device's IED, named and addressed as in the site's SCD by default."""
+    for ied in _ieds(site, {}, 1):
+        if name in devices_of(ied):
+            return scl.serialise(scl.Document(name, (ied,)))
+    names = [member.name for member in site.devices]
+    raise InputError(f"site {site.name} has no device {name!r}{suggestion(name, names)}")
+
+
+def hosted_devices(scd: Path, ied: str) -> list[str]:
+    """The names of the site's devices that an IED holds."""
+    return list(devices_of(find_ied(scd, ied)))
+
+
+def devices_of(ied: scl.Ied) -> dict[str, scl.LogicalDevice]:
+    """An IED's logical devices that stand for a site's devices, by the devices' names."""
+    return {
+        unquote(device.private[_NAME_TAG]): device for device in ied.devices if _NAME_TAG in device.private
+    }
+
+
+def endpoint(ied: scl.Ied, name: str, device: scl.LogicalDevice) -> Endpoint:
+    """Raises `SclError` if the logical device does not follow the profile."""
+    variables = {path: Variable.at(ied, device, path) for path in dict.fromkeys(profile.PATHS)}
+    found = Endpoint(name, device, variables)
+    for path, variable in variables.items():
+        expected = _template(_FEWEST_POINTS).devices[0].attribute(path)
+        count = max(found.points, 2) if expected.count else 0
+        if (variable.basic_type, variable.count) != (expected.basic_type, count):
+            shape = f"{expected.basic_type}[{count}]" if count else expected.basic_type
+            raise scl.SclError(f"{variable} must be of type {shape}")
+    return found
+
+
+def find_ied(scd: Path, name: str) -> scl.Ied:
+    ieds = {ied.name: ied for ied in read_scd(scd).ieds}
+    if name not in ieds:
+        host = next((ied for ied in ieds.values() if name in devices_of(ied)), None)
+        hint = f"; that device is in IED {host.name}" if host else suggestion(name, list(ieds))
+        raise InputError(Problem(f"there is no IED {name!r}{hint}", scd))
+    return ieds[name]
+
+
+def read_scd(scd: Path) -> scl.Document:
+    try:
+        content = scd.read_bytes()
+    except OSError as error:
+        raise InputError(Problem(f"cannot be read: {error.strerror}", scd)) from None
+    with blaming(scd):
+        return _parse(content)
+
+
+@contextmanager
+def blaming(scd: Path) -> Iterator[None]:
+    """Turn a fault in the SCL into an input error that names the file."""
+    try:
+        yield
+    except scl.SclError as error:
+        raise InputError(Problem(str(error), scd, error.line)) from None
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    if close := get_close_matches(name, known, n=1):
+        return f"; did you mean {close[0]!r}?"
+    return f"; there are {', '.join(known[:20])}{' and more' * (len(known) > 20)}" if known else ""
+
+
+# A fleet starts many servers from one file.
+_parse = lru_cache(maxsize=1)(scl.parse)
+_template = lru_cache(maxsize=2)(scl.controller_template)
+
+
+def _ieds(site: Site, addresses: Mapping[str, tuple[str, int]], devices_per_ied: int) -> tuple[scl.Ied, ...]:
+    names = [member.name for member in site.devices]
+    if not names or devices_per_ied < 1:
+        raise InputError("an SCD needs at least one device, and at least one device in each IED")
+    if site.horizon.steps > _MOST_POINTS:
+        raise InputError(
+            f"a horizon of {site.horizon.steps} slots is too long for MMS: at most {_MOST_POINTS}"
+        )
+    template = _template(max(site.horizon.steps, _FEWEST_POINTS))
+    blank = template.devices[0]
+    ieds = []
+    if devices_per_ied == 1:
+        legal = scl.legal_names(names)
+        for name in names:
+            device = _device(blank, blank.inst, name, site)
+            if len(legal[name] + device.inst) > _LONGEST_DOMAIN:
+                device = replace(device, ld_name=legal[name])
+            ieds.append(replace(template, name=legal[name], description=name, devices=(device,)))
+    else:
+        legal = scl.legal_names(names, _LONGEST_DOMAIN - len("GW999999"))
+        for number, start in enumerate(range(0, len(names), devices_per_ied), 1):
+            devices = [
+                _device(blank, legal[name], name, site) for name in names[start : start + devices_per_ied]
+            ]
+            ieds.append(replace(template, name=f"GW{number}", devices=_with_offer_sets(devices)))
+    return _addressed(ieds, addresses)
+
+
+def _device(blank: scl.LogicalDevice, inst: str, name: str, site: Site) -> scl.LogicalDevice:
+    settings = {profile.REVISION: str(profile.VERSION), profile.TIME_ZONE: site.timezone.key}
+
+    def configured(node: scl.LogicalNode) -> scl.LogicalNode:
+        prefix = f"{node.name}."
+        values = {
+            path.removeprefix(prefix): text for path, text in settings.items() if path.startswith(prefix)
+        }
+        data_sets = tuple(
+            replace(data_set, members=tuple(replace(member, ld_inst=inst) for member in data_set.members))
+            for data_set in node.data_sets
+        )
+        return replace(node, values=values, data_sets=data_sets) if values or data_sets else node
+
+    # A description cannot hold every character, so the exact name stands percent-encoded beside it.
+    private = {_NAME_TAG: quote(name)}
+    return scl.LogicalDevice(inst, tuple(map(configured, blank.nodes)), description=name, private=private)
+
+
+def _with_offer_sets(devices: list[scl.LogicalDevice]) -> tuple[scl.LogicalDevice, ...]:
+    """Add data sets of several devices' offers, each of which one message can write.
+
+    An association allows only a few requests at a time, so one for each device would cost a
+    gateway many round trips.
+    """
+    size = sum(7 * devices[0].attribute(path).count + 130 for path in profile.OFFER)
+    group = min(_DATA_SET_MEMBERS // len(profile.OFFER), _DATA_SET_BYTES // size)
+    for start in range(0, len(devices) - 1, group) if group > 1 else ():
+        members = (device.member(path) for device in devices[start : start + group] for path in profile.OFFER)
+        lln0, *others = devices[start].nodes
+        lln0 = replace(lln0, data_sets=(*lln0.data_sets, scl.DataSet("Offers", tuple(members))))
+        devices[start] = replace(devices[start], nodes=(lln0, *others))
+    return tuple(devices)
+
+
+def _addressed(ieds: list[scl.Ied], addresses: Mapping[str, tuple[str, int]]) -> tuple[scl.Ied, ...]:
+    names = [ied.name for ied in ieds]
+    owners: dict[tuple[str, int], str] = {}
+    problems = []
+    for name, (host, port) in addresses.items():
+        if name not in names:
+            problems.append(f"there is no IED {name!r} to give an address to{suggestion(name, names)}")
+        elif not (_is_ipv4(host) and 0 < port < 65536):
+            problems.append(f"{name}: {host}:{port} must be an IPv4 address and a port from 1 to 65535")
+        elif owners.setdefault((host, port), name) != name:
+            problems.append(f"{owners[host, port]} and {name} have the same address, {host}:{port}")
+    if problems:
+        raise InputError(map(Problem, problems))
+    free = (("127.0.0.1", port) for port in range(_FIRST_PORT, 65536) if ("127.0.0.1", port) not in owners)
+    return tuple(replace(ied, address=scl.Address(*(addresses.get(ied.name) or next(free)))) for ied in ieds)
+
+
+def _is_ipv4(host: str) -> bool:
+    try:
+        IPv4Address(host)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,140 @@
+"""The local controllers' end of the link."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+from ems.errors import InputError, Problem
+from ems.exchange import Controller
+from ems.link.mms import profile
+from ems.link.mms.profile import Commitment, Outcome, ProfileError
+from ems.link.mms.scd import Endpoint, blaming, devices_of, endpoint, find_ied
+from ems.site.horizon import Horizon
+from iec61850 import ListenError, Server, Value
+
+log = logging.getLogger(__name__)
+
+_INVALID = frozenset({1})
+_OFFER_INPUTS = {*profile.HORIZON, *profile.OFFER} - {
+    node.time for node in (profile.PRICE[1], *profile.TARGET, *profile.WEIGHT)
+}
+# A simple client may number every node that it writes.
+_WRITABLE = {*profile.HORIZON, *profile.OFFER, *profile.STAGING, profile.COMMIT} | {
+    node.id for node in (*profile.PRICE, *profile.TARGET, *profile.WEIGHT, *profile.STAGED)
+}
+
+
+class ControllerServer:
+    """Serves one IED of an SCD in the background, with a controller behind each of its devices."""
+
+    def __init__(self, scd: Path, ied: str, controllers: Mapping[str, Controller]) -> None:
+        self._scd, self._ied, self._controllers = scd, find_ied(scd, ied), controllers
+        hosted = devices_of(self._ied)
+        if not hosted or set(hosted) != set(controllers):
+            holds, given = (", ".join(names) or "none" for names in (hosted, controllers))
+            message = f"the devices of IED {ied} are {holds}, but controllers were given for {given}"
+            raise InputError(Problem(message, scd))
+        with blaming(scd):
+            self._endpoints = [endpoint(self._ied, name, device) for name, device in hosted.items()]
+        self._devices: dict[str, _Device] = {}
+        self._running = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack, blaming(self._scd):
+            server = Server(self._ied)
+            stack.callback(server.close)
+            for each in self._endpoints:
+                self._devices[each.name] = _Device(server, each, self._controllers[each.name])
+            try:
+                server.start()
+            except ListenError as error:
+                raise InputError(Problem(f"IED {self._ied.name} {error}", self._scd)) from error
+            self._running = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._running.close()
+
+    def plan_in_force(self, device: str) -> Commitment | None:
+        """The last plan committed to a device, if there is one. No draft ever shows here."""
+        return self._devices[device].in_force
+
+
+class _Device:
+    """One controller behind its logical device. All of this runs on the server's thread."""
+
+    def __init__(self, server: Server, endpoint: Endpoint, controller: Controller) -> None:
+        self._server, self._endpoint, self._controller = server, endpoint, controller
+        self._horizon: Horizon | None = None
+        self._sealed: Commitment | None = None
+        self.in_force: Commitment | None = None
+        handlers = {
+            profile.ROUND: self._on_round,
+            profile.SEAL: self._on_seal,
+            profile.COMMIT: self._on_commit,
+        }
+        for path in _WRITABLE:
+            server.accept_writes(endpoint.variables[path], handlers.get(path))
+        self._publish({profile.REVISION: profile.VERSION, **profile.nameplate_values(controller.nameplate)})
+        self._publish(dict.fromkeys(profile.QUALITIES, _INVALID))
+
+    def _read(self, paths: Iterable[str]) -> profile.Values:
+        return {path: self._server.read(self._endpoint.variables[path]) for path in paths}
+
+    def _publish(self, values: profile.Values) -> None:
+        self._server.update(self._endpoint.named(values))
+
+    def _on_round(self, round_id: Value) -> bool:
+        if not isinstance(round_id, int) or abs(round_id) > profile.LARGEST_ID:
+            return False
+        self._server.call_soon(lambda: self._publish(self._answer(round_id)))
+        return True
+
+    def _answer(self, round_id: int) -> profile.Values:
+        points = self._endpoint.points
+        try:
+            offer = profile.parse_offer(self._read(_OFFER_INPUTS))
+            if offer.horizon != self._horizon:
+                self._publish(
+                    {node.time: profile.slot_times(offer.horizon, points) for node in profile.DRAFT}
+                )
+                self._horizon = offer.horizon
+            return profile.answer_values(self._controller.answer(offer), round_id, points)
+        except ProfileError as error:
+            outcome, cause = Outcome.BAD_OFFER, str(error)
+        except InputError as error:
+            # The message is short, and the controller's folders are its own business.
+            problems = (replace(each, file=each.file and Path(each.file.name)) for each in error.problems)
+            outcome, cause = Outcome.BAD_DATA, "; ".join(map(str, problems))
+        except Exception as error:
+            log.exception("%s could not answer", self._endpoint.name)
+            outcome, cause = Outcome.FAILED, f"{type(error).__name__}: {error}"
+        return profile.failure_values(outcome, cause, round_id, points)
+
+    def _staged(self, plan_id: Value) -> Commitment | None:
+        if not isinstance(plan_id, int) or plan_id > profile.LARGEST_ID:
+            return None
+        try:
+            return profile.parse_staging(self._read((*profile.STAGING, profile.TIME_ZONE)), plan_id)
+        except ProfileError as error:
+            log.warning("%s refuses plan %d: %s", self._endpoint.name, plan_id, error)
+            return None
+
+    def _on_seal(self, plan_id: Value) -> bool:
+        self._sealed = self._staged(plan_id)
+        return self._sealed is not None
+
+    def _on_commit(self, plan_id: Value) -> bool:
+        """Only the plan that was sealed under this id, and not touched since, can come into force."""
+        sealed, staged = self._sealed, self._staged(plan_id)
+        if sealed is None or staged is None:
+            return False
+        values, found = (profile.in_force_values(each, self._endpoint.points) for each in (sealed, staged))
+        if not all(profile.same(value, found[path]) for path, value in values.items()):
+            return False
+        self.in_force = sealed
+        self._server.call_soon(lambda: self._publish(values))
+        return True

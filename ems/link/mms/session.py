@@ -1,0 +1,161 @@
+"""The MGCC's conversation with one IED, on behalf of all the devices that it holds."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+import scl
+from ems.errors import InputError
+from ems.exchange import Answer, Nameplate, Offer
+from ems.link.mms import profile
+from ems.link.mms.profile import Commitment, ProfileError
+from ems.link.mms.scd import Endpoint
+from ems.site.horizon import Horizon
+from iec61850 import Client, DisconnectedError, MmsError, SilentError, Value, Variable
+
+T = TypeVar("T")
+Failure = MmsError | ProfileError | InputError
+
+_ATTEMPTS = 3
+_PAUSE_S = 0.05
+
+
+class Session:
+    """Each step gives a result or a failure for each device, or raises one failure for them all."""
+
+    def __init__(self, ied: scl.Ied, endpoints: Iterable[Endpoint]) -> None:
+        self.ied = ied
+        self.client = Client(ied)
+        self.endpoints = {each.name: each for each in endpoints}
+        self._domains = {each.domain: each for each in self.endpoints.values()}
+        self._paths = {
+            each.variables[path]: path for each in self.endpoints.values() for path in profile.ANSWER
+        }
+        self._nameplates: dict[str, Nameplate] = {}
+        self._horizons: dict[str, Horizon] = {}
+
+    def attempt(self, step: Callable[[], T], deadline: float) -> T:
+        """Run a step, connecting first if need be. Every step is safe to repeat on a new connection."""
+        for remaining in reversed(range(_ATTEMPTS)):
+            try:
+                if not self.client.connected:
+                    self._connect(deadline)
+                return step()
+            except DisconnectedError:
+                if not remaining or time.monotonic() + _PAUSE_S > deadline:
+                    raise
+                time.sleep(_PAUSE_S)
+        raise AssertionError("the last attempt returns or raises")
+
+    def nameplates(self, _wanted: Mapping[str, None], _deadline: float) -> Mapping[str, Nameplate]:
+        return self._nameplates
+
+    def exchange(
+        self, offers: Mapping[str, Offer], deadline: float, round_id: int
+    ) -> dict[str, Answer | Failure]:
+        horizons: dict[Variable, Value] = {}
+        prices: dict[Variable, Value] = {}
+        for name, offer in offers.items():
+            each = self.endpoints[name]
+            if self._horizons.pop(name, None) != offer.horizon:
+                horizons |= each.named(profile.horizon_values(offer.horizon, each.points))
+            prices |= each.named(profile.offer_values(offer, round_id, each.points))
+        if len(offers) == 1:
+            self.client.write(horizons | prices, deadline)
+        else:  # apart, so that the prices line up with the gateway's data sets
+            self.client.write(horizons, deadline)
+            self.client.write(prices, deadline)
+        self._horizons |= {name: offer.horizon for name, offer in offers.items()}
+        return self._collect(offers, round_id, deadline)
+
+    def stage(self, commitments: Mapping[str, Commitment], deadline: float) -> dict[str, Failure | None]:
+        values = {
+            name: profile.staging_values(commitment, self.endpoints[name].points)
+            for name, commitment in commitments.items()
+        }
+        self._horizons.clear()  # staging sets the time zone too
+        self.client.write(self._named(values), deadline)
+        return self._read_back(values, deadline)
+
+    def activate(self, commitments: Mapping[str, Commitment], deadline: float) -> dict[str, Failure | None]:
+        ids = {name: {profile.COMMIT: commitment.plan_id} for name, commitment in commitments.items()}
+        self.client.write(self._named(ids), deadline)
+        expected = {
+            name: profile.in_force_values(commitment, self.endpoints[name].points)
+            for name, commitment in commitments.items()
+        }
+        return self._read_back(expected, deadline)
+
+    def _connect(self, deadline: float) -> None:
+        self._horizons.clear()
+        self.client.connect(deadline)
+        try:
+            published = self._read(
+                dict.fromkeys(self.endpoints, (profile.REVISION, *profile.NAMEPLATE)), deadline
+            )
+            for name, values in published.items():
+                if not profile.same(profile.VERSION, version := values[profile.REVISION]):
+                    speaks = f"{name} speaks version {version!r} of the wire profile"
+                    raise ProfileError(f"{speaks}, and this release speaks version {profile.VERSION}")
+                self._nameplates[name] = profile.parse_nameplate(values)
+            blocks = ((each.device, profile.REPORT_BLOCK) for each in self.endpoints.values())
+            self.client.enable_reports(blocks, deadline)
+        except BaseException:
+            self.client.close()
+            raise
+
+    def _collect(
+        self, offers: Mapping[str, Offer], round_id: int, deadline: float
+    ) -> dict[str, Answer | Failure]:
+        waiting: dict[str, dict[str, Value]] = {name: {} for name in offers}
+        results: dict[str, Answer | Failure] = {}
+        while waiting:
+            try:
+                report = self.client.next_report(deadline)
+            except SilentError as error:
+                stale = ProfileError("it answered only for another round")
+                return results | {name: stale if values else error for name, values in waiting.items()}
+            name = self._domains[report.domain].name
+            if name not in waiting:
+                continue
+            values = waiting[name]
+            values |= {self._paths[key]: value for key, value in report.values.items() if key in self._paths}
+            if profile.answers_round(values, round_id):
+                del waiting[name]
+                try:
+                    results[name] = profile.parse_answer(
+                        values, offers[name].horizon.steps, self._nameplates[name]
+                    )
+                except (ProfileError, InputError) as error:
+                    results[name] = error
+                    self._horizons.pop(name)  # someone else may have written another
+        return results
+
+    def _named(self, values: Mapping[str, profile.Values]) -> dict[Variable, Value]:
+        return {
+            key: value
+            for name, own in values.items()
+            for key, value in self.endpoints[name].named(own).items()
+        }
+
+    def _read(self, paths: Mapping[str, Iterable[str]], deadline: float) -> dict[str, profile.Values]:
+        variables = {
+            name: {path: self.endpoints[name].variables[path] for path in own} for name, own in paths.items()
+        }
+        found = self.client.read(
+            (variable for own in variables.values() for variable in own.values()), deadline
+        )
+        return {
+            name: {path: found[variable] for path, variable in own.items()} for name, own in variables.items()
+        }
+
+    def _read_back(
+        self, expected: Mapping[str, profile.Values], deadline: float
+    ) -> dict[str, Failure | None]:
+        results: dict[str, Failure | None] = {}
+        for name, found in self._read(expected, deadline).items():
+            wrong = [path for path, value in expected[name].items() if not profile.same(value, found[path])]
+            results[name] = (
+                ProfileError(f"{wrong[0]} reads back differently from the plan") if wrong else None
+            )
+        return results

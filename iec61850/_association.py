@@ -1,0 +1,217 @@
+"""One MMS association: requests in flight, and the messages that come back."""
+
+import ctypes
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from iec61850._library import Pointer, ReportHandler, ResponseHandler, StateHandler, lib
+from iec61850._values import largest_size, native, python
+from iec61850.errors import DisconnectedError, MmsError, RefusedError, SilentError
+from iec61850.variables import Value, Variable
+from scl import Address
+
+_CONNECTING, _CONNECTED = 1, 2
+_NEVER_MS = 2**31 - 1  # deadlines are kept here, by a clock that is never stepped
+_MOST_OUTSTANDING = 5
+_SPILL_BYTES = 64_000
+_SUCCESS = -1
+_ACCESS_ERRORS = (
+    "object-invalidated", "hardware-fault", "temporarily-unavailable", "object-access-denied",
+    "object-undefined", "invalid-address", "type-unsupported", "type-inconsistent",
+    "object-attribute-inconsistent", "object-access-unsupported", "object-non-existent",
+    "object-value-invalid",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Request:
+    """One message: a read of variables in one domain, or a write to such variables or to a data set."""
+
+    variables: Sequence[Variable]
+    values: Sequence[Value] | None = None
+    data_set: tuple[str, str] | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(map(largest_size, self.variables))
+
+
+class Association:
+    """The library runs only inside this object's methods, on the caller's thread, so nothing races."""
+
+    def __init__(self, address: Address, deadline: float, cancel: threading.Event) -> None:
+        self.reports: deque[Value] = deque()
+        self._address, self._cancel = address, cancel
+        self._state = _CONNECTING
+        self._responses: dict[int, tuple[int, list[Value] | None]] = {}
+        self._window = _SPILL_BYTES
+        self._on_read, self._on_write = ResponseHandler(self._read), ResponseHandler(self._written)
+        self._on_report, self._on_state = ReportHandler(self._reported), StateHandler(self._changed)
+        self._connection: Pointer | None = lib.MmsConnection_createNonThreaded(None)
+        try:
+            self._connect(deadline)
+        except BaseException:
+            self.close()
+            raise
+        negotiated = lib.MmsConnection_getMmsConnectionParameters(self._connection)
+        self.pdu_size: int = min(negotiated.pdu_size, _SPILL_BYTES)
+        self._outstanding: int = max(1, min(negotiated.outstanding_calling, _MOST_OUTSTANDING))
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            lib.MmsConnection_destroy(connection)
+            del self._on_read, self._on_write, self._on_report, self._on_state
+
+    def run(self, requests: Sequence[Request], deadline: float) -> list[list[Value]]:
+        """Send requests in order, as many at once as was negotiated. Gives each one's results."""
+        sizes = [request.size for request in requests]
+        if self._window == _SPILL_BYTES and sum(sorted(sizes)[-self._outstanding :]) > _SPILL_BYTES:
+            self._window += _widen_send_buffer(self._address, self._outstanding * self.pdu_size)
+        calls: list[int] = []
+        results: list[list[Value]] = []
+        while len(results) < len(requests):
+            sent, done = len(calls), len(results)
+            fits = sent - done < self._outstanding and sum(sizes[done : sent + 1]) <= self._window
+            if sent < len(requests) and (fits or sent == done):
+                calls.append(self._send(requests[sent]))
+                continue
+            self.wait(lambda: calls[len(results)] in self._responses, deadline)
+            error, result = self._responses.pop(calls[done])
+            if self._state != _CONNECTED:
+                raise DisconnectedError("the connection was lost")
+            if error or result is None or len(result) != len(requests[done].variables):
+                raise MmsError(f"the request for {requests[done].variables[0]} failed (MMS error {error})")
+            results.append(result)
+        return results
+
+    def wait(self, ready: Callable[[], object], deadline: float) -> None:
+        """Take in messages until `ready` holds."""
+        while not ready():
+            if self._state not in (_CONNECTING, _CONNECTED) or not self._connection:
+                raise DisconnectedError("the connection was lost")
+            if self._cancel.is_set() or time.monotonic() > deadline:
+                raise SilentError("no answer")
+            # A tick waits 10 ms for data, except while connecting or while the socket is full.
+            if lib.MmsConnection_tick(self._connection):
+                time.sleep(0.0005)
+
+    def _connect(self, deadline: float) -> None:
+        connection, error = self._connection, ctypes.c_int()
+        lib.MmsConnection_setConnectTimeout(connection, _NEVER_MS)
+        lib.MmsConnection_setRequestTimeout(connection, _NEVER_MS)
+        lib.MmsConnection_setInformationReportHandler(connection, self._on_report, None)
+        lib.MmsConnection_setConnectionStateChangedHandler(connection, self._on_state, None)
+        lib.MmsConnection_connectAsync(connection, error, self._address.host.encode(), self._address.port)
+        if not error.value:
+            self.wait(lambda: self._state != _CONNECTING, deadline)
+        if self._state != _CONNECTED:
+            raise DisconnectedError("cannot connect; is the IED running at this address?")
+
+    def _send(self, request: Request) -> int:
+        if not self._connection or self._state != _CONNECTED:
+            raise DisconnectedError("the connection was lost")
+        if request.size > self.pdu_size:
+            # The library would overrun its buffer.
+            raise MmsError(f"{request.variables[0]} does not fit in a message of {self.pdu_size} bytes")
+        call, error = ctypes.c_uint32(), ctypes.c_int()
+        head = self._connection, call, error
+        domain = request.variables[0].domain.encode()
+        with ExitStack() as stack:
+            items = [variable.item.encode() for variable in request.variables]
+            names = stack.enter_context(_linked(items))
+            if request.values is None:
+                lib.MmsConnection_readMultipleVariablesAsync(*head, domain, names, self._on_read, None)
+            else:
+                pairs = zip(request.variables, request.values, strict=True)
+                values = stack.enter_context(_linked([stack.enter_context(native(*pair)) for pair in pairs]))
+                if request.data_set:
+                    name = (part.encode() for part in request.data_set)
+                    lib.MmsConnection_writeNamedVariableListAsync(
+                        *head, False, *name, values, self._on_write, None
+                    )
+                else:
+                    lib.MmsConnection_writeMultipleVariablesAsync(
+                        *head, domain, names, values, self._on_write, None
+                    )
+        if error.value:
+            raise DisconnectedError(f"the request could not be sent (MMS error {error.value})")
+        return call.value
+
+    def _changed(self, _connection: Pointer, _: None, state: int) -> None:
+        self._state = state
+
+    def _read(self, call: int, _: None, error: int, value: Pointer | None) -> None:
+        result = _take(value)
+        self._responses[call] = error, result if isinstance(result, list) else None
+
+    def _written(self, call: int, _: None, error: int, results: Pointer | None) -> None:
+        codes: list[Value] = []
+        element = results
+        while element and (element := lib.LinkedList_getNext(element)):
+            result = lib.LinkedList_getData(element)
+            codes.append(lib.MmsValue_getDataAccessError(result))
+            lib.MmsValue_delete(result)
+        if results:
+            lib.LinkedList_destroyStatic(results)
+        self._responses[call] = error, codes
+
+    def _reported(self, _: None, _domain: bytes, _name: bytes, value: Pointer | None, is_list: bool) -> None:
+        report = _take(value)
+        if is_list:
+            self.reports.append(report)
+
+
+def check_written(variable: Variable, code: Value) -> None:
+    """Raise `RefusedError` unless a write's result is success."""
+    if code != _SUCCESS:
+        reason = (
+            _ACCESS_ERRORS[code] if code in range(len(_ACCESS_ERRORS)) and isinstance(code, int) else code
+        )
+        raise RefusedError(f"{variable} refused the write: {reason!s}")
+
+
+def _take(pointer: Pointer | None) -> Value:
+    if not pointer:
+        return None
+    try:
+        return python(pointer)
+    finally:
+        lib.MmsValue_delete(pointer)
+
+
+@contextmanager
+def _linked(entries: Sequence[Pointer | bytes]) -> Iterator[Pointer]:
+    """A list of the library's that borrows its entries."""
+    head = lib.LinkedList_create()
+    try:
+        for entry in entries:
+            lib.LinkedList_add(head, entry)
+        yield head
+    finally:
+        lib.LinkedList_destroyStatic(head)
+
+
+def _widen_send_buffer(peer: Address, wanted: int) -> int:
+    """Make room in the sockets to a peer for a burst of requests. Gives the bytes they surely take.
+
+    What a socket will not take at once spills into a buffer of one message, and beyond that the
+    library drops it without a word. It does not give its socket away, so that is found by its peer.
+    """
+    room = 0
+    for entry in Path("/proc/self/fd").glob("*"):
+        with suppress(OSError):
+            if not str(entry.readlink()).startswith("socket:"):
+                continue
+            with socket.fromfd(int(entry.name), socket.AF_INET, socket.SOCK_STREAM) as candidate:
+                if candidate.getpeername() == (peer.host, peer.port):
+                    candidate.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, wanted)
+                    # Linux reports twice the room, and keeps the second half for its own accounts.
+                    room = candidate.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
+    return room

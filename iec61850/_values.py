@@ -1,0 +1,159 @@
+"""Converts between Python values and the library's.
+
+Values cross as BER, which the library reads or writes in one call and NumPy handles in bulk.
+Going through an array element by element would cost a foreign call for each.
+"""
+
+import ctypes
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iec61850._library import Pointer, lib
+from iec61850.variables import Value, Variable
+
+_ARRAY, _STRUCTURE, _BOOLEAN, _BITS, _INTEGER, _UNSIGNED = 0xA1, 0xA2, 0x83, 0x84, 0x85, 0x86
+_FLOAT, _OCTETS, _VISIBLE, _UNICODE, _TIME = 0x87, 0x89, 0x8A, 0x90, 0x91
+
+_FLOAT_HEAD, _TIME_HEAD = b"\x87\x05\x08", b"\x91\x08"
+_FLOATS = np.dtype([("head", "S3"), ("value", ">f4")])
+# The low word of a timestamp holds 24 bits of a second's fraction and 8 of quality.
+_TIMES = np.dtype([("head", "S2"), ("seconds", ">u4"), ("low", ">u4")])
+_MILLISECOND_ACCURACY = 10
+_BIT_COUNTS = {"Quality": 13, "Dbpos": 2, "Tcmd": 2, "Check": 2, "TrgOps": 6, "OptFlds": 10}
+
+
+def largest_size(variable: Variable) -> int:
+    """An upper bound on the bytes that an attribute's name and value take in a message."""
+    each = {"FLOAT32": 7, "Timestamp": 10}.get(variable.basic_type, 12)
+    if variable.basic_type.startswith(("Vis", "Unicode", "Octet", "ObjRef", "Struct")):
+        each = 260
+    return len(variable.domain) + len(variable.item) + 20 + each * max(variable.count, 1)
+
+
+@contextmanager
+def native(variable: Variable, value: Value) -> Iterator[Pointer]:
+    """The library's form of a value, freed on exit. Raises `ValueError` if it does not fit the variable."""
+    if isinstance(value, str) and variable.basic_type.startswith(("Vis", "Unicode", "ObjRef")):
+        # The library's BER decoder refuses an empty string.
+        unicode = variable.basic_type.startswith("Unicode")
+        create = lib.MmsValue_newMmsString if unicode else lib.MmsValue_newVisibleString
+        pointer = create(value.encode("utf-8" if unicode else "ascii"))
+    else:
+        encoded = _encode(variable, value)
+        pointer = lib.MmsValue_decodeMmsData(encoded, 0, len(encoded), None)
+    if not pointer:
+        raise ValueError(f"{variable} cannot hold {value!r}")
+    try:
+        yield pointer
+    finally:
+        lib.MmsValue_delete(pointer)
+
+
+def python(pointer: Pointer) -> Value:
+    """A copy of one of the library's values."""
+    buffer = ctypes.create_string_buffer(lib.MmsValue_encodeMmsData(pointer, None, 0, False))
+    size = lib.MmsValue_encodeMmsData(pointer, buffer, 0, True)
+    return next(_decode(buffer.raw[:size]), None)
+
+
+def _encode(variable: Variable, value: Value) -> bytes:
+    kind = variable.basic_type
+    match value:
+        case np.ndarray() if value.shape == (variable.count,) and kind in ("FLOAT32", "Timestamp"):
+            return _tagged(_ARRAY, _floats(value) if kind == "FLOAT32" else _times(value))
+        case _ if variable.count:
+            pass
+        case bool() if kind == "BOOLEAN":
+            return _tagged(_BOOLEAN, bytes([value]))
+        case int() if kind == "Enum" or kind.startswith("INT"):
+            unsigned, bits = kind.endswith("U"), 8 if kind == "Enum" else int(kind.strip("INTU"))
+            if 0 <= value + (0 if unsigned else 2 ** (bits - 1)) < 2**bits:
+                content = value.to_bytes(max(value, ~value).bit_length() // 8 + 1, signed=True)
+                return _tagged(_UNSIGNED if unsigned else _INTEGER, content)
+        case int() | float() if kind == "FLOAT32":
+            return _floats(np.array([value]))
+        case int() | float() if kind == "FLOAT64":
+            return _tagged(_FLOAT, struct.pack(">Bd", 11, value))
+        case datetime() if kind == "Timestamp":
+            return _times(np.array([round(value.timestamp() * 1000)], "datetime64[ms]"))
+        case frozenset() if kind in _BIT_COUNTS:
+            flags = [bit in value for bit in range(_BIT_COUNTS[kind])]
+            return _tagged(_BITS, bytes([-len(flags) % 8]) + np.packbits(flags).tobytes())
+        case bytes() if kind.startswith(("Octet", "EntryID")):
+            return _tagged(_OCTETS, value)
+    raise ValueError(f"{variable} cannot hold {value!r}")
+
+
+def _tagged(tag: int, content: bytes) -> bytes:
+    size = len(content)
+    return bytes([tag]) + (bytes([size]) if size < 128 else b"\x83" + size.to_bytes(3)) + content
+
+
+def _floats(values: NDArray[Any]) -> bytes:
+    records = np.empty(len(values), _FLOATS)
+    with np.errstate(over="ignore"):
+        records["head"], records["value"] = _FLOAT_HEAD, values
+    return records.tobytes()
+
+
+def _times(values: NDArray[Any]) -> bytes:
+    seconds, milliseconds = np.divmod(values.astype("datetime64[ms]").astype(np.int64), 1000)
+    if seconds.min() < 0 or seconds.max() >= 2**32:
+        raise ValueError("IEC 61850 timestamps run from 1970 to 2106")
+    records = np.empty(len(values), _TIMES)
+    records["head"], records["seconds"] = _TIME_HEAD, seconds
+    records["low"] = (milliseconds * 2**24 // 1000) << 8 | _MILLISECOND_ACCURACY
+    return records.tobytes()
+
+
+def _decode(data: bytes) -> Iterator[Value]:
+    position = 0
+    while position < len(data):
+        tag, size = data[position : position + 2]
+        position += 2
+        if size > 127:
+            width = size - 128
+            size = int.from_bytes(data[position : position + width])
+            position += width
+        yield _value(tag, data[position : position + size])
+        position += size
+
+
+def _value(tag: int, content: bytes) -> Value:
+    if tag == _ARRAY and (floats := _records(content, _FLOATS, _FLOAT_HEAD)) is not None:
+        with np.errstate(invalid="ignore"):
+            return floats["value"].astype(np.float64)
+    if tag == _ARRAY and (times := _records(content, _TIMES, _TIME_HEAD)) is not None:
+        milliseconds = ((times["low"] >> 8).astype(np.int64) * 1000 + 2**23) >> 24
+        instants: NDArray[Any] = (times["seconds"].astype(np.int64) * 1000 + milliseconds).view("M8[ms]")
+        return instants
+    if tag in (_ARRAY, _STRUCTURE):
+        return list(_decode(content))
+    if tag == _BOOLEAN:
+        return any(content)
+    if tag in (_INTEGER, _UNSIGNED):
+        return int.from_bytes(content, signed=tag == _INTEGER)
+    if tag == _FLOAT and len(content) in (5, 9):
+        return float(struct.unpack(">f" if len(content) == 5 else ">d", content[1:])[0])
+    if tag in (_VISIBLE, _UNICODE):
+        return content.decode(errors="replace")
+    if tag == _BITS:
+        bits = range(8 * len(content) - 8)
+        return frozenset(bit for bit in bits if content[1 + bit // 8] & 0x80 >> bit % 8)
+    if tag == _TIME:
+        return datetime.fromtimestamp(round(int.from_bytes(content[:7]) / 2**24, 3), UTC)
+    return None if tag == 0x80 else content
+
+
+def _records(content: bytes, layout: np.dtype[np.void], head: bytes) -> NDArray[Any] | None:
+    """An array's elements, if they all have this layout."""
+    if not content.startswith(head) or len(content) % layout.itemsize:
+        return None
+    records = np.frombuffer(content, layout)
+    return records if (records["head"] == head).all() else None

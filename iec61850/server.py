@@ -1,0 +1,162 @@
+"""An IED's MMS server."""
+
+import logging
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Self
+
+from iec61850._library import Pointer, WriteHandler, lib
+from iec61850._model import CONSTRAINTS, Model
+from iec61850._values import native, python
+from iec61850.errors import ListenError
+from iec61850.variables import Value, Variable
+from scl import Address, Ied, SclError
+
+log = logging.getLogger(__name__)
+
+_IDLE_MS = 100
+_REPORT_BUFFER_BYTES = 256 * 1024
+_DENY = 1
+_STORED_BY_HANDLER, _TYPE_INCONSISTENT, _VALUE_INVALID = -3, 7, 11
+
+
+class Server:
+    """Serves one IED at the address in its SCL, from `start` (or `with`) until `close`.
+
+    Clients may write nothing but report control blocks and what `accept_writes` names. The library's
+    own thread wakes a thousand times a second, so a thread of ours drives it, which sleeps until a
+    message comes. Handlers run on that thread. `read` and `update` may be called from any.
+    """
+
+    def __init__(self, ied: Ied) -> None:
+        if ied.address is None:
+            raise SclError(f"IED {ied.name} has no IP address in the Communication section")
+        self._address = ied.address
+        self._lock = threading.RLock()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name=f"IED {ied.name}", daemon=True)
+        self._handlers: dict[Pointer, Callable[[Value], bool]] = {}
+        self._tasks: deque[Callable[[], None]] = deque()
+        self._callback = WriteHandler(self._on_write)
+        self._model = Model(ied)
+        self._server: Pointer | None = _create(self._model)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def accept_writes(self, variable: Variable, handler: Callable[[Value], bool] | None = None) -> None:
+        """Let clients write an attribute.
+
+        The handler sees each value before it is stored, and refuses it by returning False. The client
+        is waiting and the model is locked, so it leaves `update` and slow work to `call_soon`.
+        """
+        with self._lock:
+            server, attribute = self._open(), self._model.attributes[variable]
+            if handler:
+                self._handlers[attribute] = handler
+            lib.IedServer_handleWriteAccess(server, attribute, self._callback, None)
+
+    def call_soon(self, task: Callable[[], None]) -> None:
+        """Run a task on the server's thread, after the present request is answered and before the next."""
+        self._tasks.append(task)
+
+    def read(self, variable: Variable) -> Value:
+        with self._lock:
+            return python(lib.IedServer_getAttributeValue(self._open(), self._model.attributes[variable]))
+
+    def update(self, values: Mapping[Variable, Value]) -> None:
+        """Change attributes all at once, so that they go out in one report."""
+        with self._lock, ExitStack() as stack:
+            server = self._open()
+            changes = [
+                (self._model.attributes[variable], stack.enter_context(native(variable, value)))
+                for variable, value in values.items()
+            ]
+            lib.IedServer_lockDataModel(server)
+            stack.callback(lib.IedServer_unlockDataModel, server)
+            for attribute, value in changes:
+                lib.IedServer_updateAttributeValue(server, attribute, value)
+
+    def start(self) -> None:
+        """Listen and serve. If that fails, the server is closed and `ListenError` says why."""
+        server = self._open()
+        lib.IedServer_setLocalIpAddress(server, self._address.host.encode())
+        lib.IedServer_startThreadless(server, self._address.port)
+        if not lib.IedServer_isRunning(server):
+            self.close()
+            raise ListenError(f"cannot listen on {self._address}: {_why_not(self._address)}")
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        with self._lock:
+            server, self._server = self._server, None
+            if server:
+                lib.IedServer_stopThreadless(server)
+                lib.IedServer_destroy(server)
+                self._model.destroy()
+                self._handlers.clear()
+
+    def _open(self) -> Pointer:
+        if self._server is None:
+            raise RuntimeError("the server is closed")
+        return self._server
+
+    def _serve(self) -> None:
+        server = self._open()
+        while not self._closing.is_set():
+            with self._lock:
+                lib.IedServer_performPeriodicTasks(server)
+                lib.IedServer_processIncomingData(server)  # this also sends the reports that are due
+            if not self._tasks:
+                lib.IedServer_waitReady(server, _IDLE_MS)
+            while self._tasks:
+                try:
+                    self._tasks.popleft()()
+                except Exception:
+                    log.exception("a task of %s failed", self._thread.name)
+
+    def _on_write(self, attribute: Pointer, value: Pointer, _connection: Pointer, _: None) -> int:
+        try:
+            if attribute in self._handlers and not self._handlers[attribute](python(value)):
+                return _VALUE_INVALID
+        except Exception:
+            log.exception("a write handler of %s failed", self._thread.name)
+            return _VALUE_INVALID
+        # Left to store the value, the library searches the whole model for the attribute first.
+        stored = lib.MmsValue_update(lib.IedServer_getAttributeValue(self._server, attribute), value)
+        return _STORED_BY_HANDLER if stored else _TYPE_INCONSISTENT
+
+
+def _create(model: Model) -> Pointer:
+    config = lib.IedServerConfig_create()
+    lib.IedServerConfig_enableFileService(config, False)
+    lib.IedServerConfig_enableLogService(config, False)
+    lib.IedServerConfig_enableDynamicDataSetService(config, False)
+    lib.IedServerConfig_setReportBufferSizeForURCBs(config, _REPORT_BUFFER_BYTES)
+    server: Pointer | None = lib.IedServer_createWithConfig(model.pointer, None, config)
+    lib.IedServerConfig_destroy(config)
+    if not server:
+        model.destroy()
+        raise SclError("libiec61850 cannot serve this IED's data model")
+    for fc in ("SP", "SV", "CF", "DC", "SE", "BL"):
+        lib.IedServer_setWriteAccessPolicy(server, CONSTRAINTS.index(fc), _DENY)
+    return server
+
+
+def _why_not(address: Address) -> str:
+    """The library keeps the system's reason to itself, so ask again."""
+    try:
+        socket.create_server((address.host, address.port)).close()
+    except OSError as error:
+        return str(error.strerror).partition(" (")[0].lower()
+    return "the port was in use"
