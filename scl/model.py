@@ -210,3 +210,5 @@ class Document:
 
     id: str
     ieds: tuple[Ied, ...]
+    warnings: tuple[str, ...] = ()
+    """Faults in the file that did not stop it from being read."""

@@ -41,7 +41,8 @@ def parse(content: bytes) -> Document:
         if ieds.setdefault(ied.name, ied) is not ied:
             raise SclError(f"two IEDs are named {ied.name}", _line(element))
     header = root.find("{*}Header")
-    return Document("" if header is None else header.get("id", ""), tuple(ieds.values()))
+    name = "" if header is None else header.get("id", "")
+    return Document(name, tuple(ieds.values()), tuple(types.warnings))
 
 
 class _Types:
@@ -54,6 +55,7 @@ class _Types:
             for templates in _all(root, "DataTypeTemplates")
             for element in _all(templates, *kinds)
         }
+        self.warnings: list[str] = []
         self._nodes: dict[tuple[str, str], NodeType] = {}
         self._objects: dict[str, tuple[DataObject | Attribute, ...]] = {}
         self._parts: dict[tuple[str, str, frozenset[str]], tuple[Attribute, ...]] = {}
@@ -61,8 +63,13 @@ class _Types:
     def node(self, user: Element) -> NodeType:
         key = _required(user, "lnType"), _required(user, "lnClass")
         if key not in self._nodes:
-            objects = _all(self._find("LNodeType", key[0], user, 0), "DO")
-            self._nodes[key] = NodeType(*key, tuple(self._object(element, 1) for element in objects))
+            element = self._elements.get(("LNodeType", key[0]))
+            if element is None:  # it matters only to someone who asks for this node's data
+                self.warnings.append(
+                    f"line {_line(user)}: LNodeType {key[0]} is missing, so its nodes are empty"
+                )
+            objects = () if element is None else _all(element, "DO")
+            self._nodes[key] = NodeType(*key, tuple(self._object(each, 1) for each in objects))
         return self._nodes[key]
 
     def _find(self, kind: str, type_id: str, user: Element, depth: int) -> Element:

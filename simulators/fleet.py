@@ -1,7 +1,6 @@
 """A site's devices as simulated IEDs on loopback."""
 
 import json
-import math
 import os
 import signal
 import socket
@@ -26,8 +25,7 @@ from ems.site.site import Site, load_site
 from iec61850 import ListenError
 
 _MOST_SINGLE_IEDS = 30
-_GATEWAYS = 4
-_MOST_PER_GATEWAY = 50  # libiec61850's work for one answer grows with the size of the IED
+_PER_GATEWAY = 25  # libiec61850's work for one answer grows with the size of the IED
 _PORT_ATTEMPTS = 5
 
 
@@ -92,8 +90,7 @@ def _controllers(site: Site, site_path: Path) -> dict[str, Controller]:
 
 def _start(site: Site, controllers: Mapping[str, Controller], scd: Path) -> list[ControllerServer]:
     """Start the servers. The SCD appears whole, and only once they all listen."""
-    count = len(controllers)
-    per_ied = 1 if count <= _MOST_SINGLE_IEDS else min(math.ceil(count / _GATEWAYS), _MOST_PER_GATEWAY)
+    per_ied = 1 if len(controllers) <= _MOST_SINGLE_IEDS else _PER_GATEWAY
     ieds = [ied.name for ied in scl.parse(site_scd(site, devices_per_ied=per_ied)).ieds]
     draft = scd.parent / f".{scd.name}.{os.getpid()}"
     attempts = 0

@@ -1,0 +1,32 @@
+import re
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scl import legal_names
+
+
+def test_a_legal_name_is_kept():
+    names = ["bess", "Diesel_2", "x" * 64]
+    assert legal_names(names) == {name: name for name in names}
+
+
+def test_a_mapped_name_stays_readable_and_does_not_depend_on_the_others():
+    alone = legal_names(["Café pump"])["Café pump"]
+    assert alone.startswith("Cafe_pump_")
+    assert legal_names(["Cafe pump", "Café pump", "储能"])["Café pump"] == alone
+
+
+def test_a_name_that_looks_like_a_mapped_one_keeps_it():
+    mapped = legal_names(["a b"])["a b"]
+    both = legal_names(["a b", mapped])
+    assert both[mapped] == mapped != both["a b"]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=50)
+@given(st.sets(st.text(min_size=1) | st.text("aA_1", min_size=1, max_size=3)))
+def test_any_names_become_legal_and_distinct_in_any_case(names):
+    names |= {"None", "bess", "BESS", "x" * 65, "x" * 66, "9", "储能", "光伏"}
+    mapped = legal_names(names).values()
+    assert len({name.lower() for name in mapped}) == len(names)
+    assert all(re.fullmatch("[A-Za-z][0-9A-Za-z_]{0,63}", name) and name != "None" for name in mapped)
