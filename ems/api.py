@@ -1,0 +1,97 @@
+"""Plan a site in one call. The commands are built on this."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ems.devices import load_device
+from ems.devices.device import Device
+from ems.errors import InputError, Problem
+from ems.link.local import InProcessControllers
+from ems.planning.methods import CENTRAL, Method, make_central_plan, make_plan
+from ems.planning.negotiation import RoundListener
+from ems.planning.plan import Plan, parse_plan
+from ems.site.site import Site
+
+
+def plan(
+    site: Site,
+    *,
+    start: datetime | None = None,
+    scd: Path | str | None = None,
+    islanded: bool | None = None,
+    method: str = "admm",
+    pcpm_step: float = Method.pcpm_step,
+    max_rounds: int | None = None,
+    timeout_s: float = 10,
+    on_round: RoundListener | None = None,
+) -> Plan:
+    """Make one verified plan. No device acts on it until it is committed.
+
+    With `scd`, the devices are reached over MMS and no device file is opened. `start` defaults to the
+    next slot, and is on the site's clock if it has no offset. `islanded` defaults to what the site says.
+    """
+    chosen = Method(method, pcpm_step, max_rounds)
+    start = start or site.next_slot(datetime.now(UTC))
+    horizon = site.horizon_from(start.replace(tzinfo=start.tzinfo or site.timezone))
+    islanded = not site.grid.connected if islanded is None else islanded
+    if scd is not None:
+        from ems.link.mms import MmsControllers
+
+        if method in CENTRAL:
+            raise InputError(f"the method {method} needs the device files, so it cannot plan through an SCD")
+        with MmsControllers(Path(scd), [member.name for member in site.devices], timeout_s=timeout_s) as link:
+            return make_plan(site, horizon, link, islanded=islanded, method=chosen, on_round=on_round)
+    devices = load_devices(site)
+    if method in CENTRAL:
+        made = make_central_plan(site, horizon, devices, islanded=islanded)
+    else:
+        link = InProcessControllers(devices)
+        made = make_plan(site, horizon, link, islanded=islanded, method=chosen, on_round=on_round)
+    made = _with_outcomes(made, devices)
+    return replace(made, total_cost=made.grid_cost + sum(device.cost or 0 for device in made.devices.values()))
+
+
+def commit(plan: Plan, scd: Path | str, *, timeout_s: float = 10) -> None:
+    """Make a plan the plan in force on every device."""
+    from ems.link.mms import MmsControllers
+
+    with MmsControllers(Path(scd), list(plan.devices), timeout_s=timeout_s) as link:
+        link.commit(plan)
+
+
+def read_plan(path: Path | str) -> Plan:
+    """Read a `plan.json`."""
+    try:
+        return parse_plan(Path(path).read_bytes(), Path(path))
+    except OSError as error:
+        raise InputError(Problem(f"cannot read the plan: {error.strerror}", Path(path))) from None
+
+
+def load_devices(site: Site) -> dict[str, Device]:
+    """Every device's private file, or all that is wrong with them."""
+    devices, problems = {}, []
+    for member in site.devices:
+        try:
+            if member.settings is None:
+                raise InputError(f"the device {member.name} has no settings file: add one, or plan through an SCD")
+            devices[member.name] = load_device(member.settings)
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(problems)
+    return devices
+
+
+def with_private_details(plan: Plan, site: Site) -> Plan:
+    """Add what only the device files tell: each device's cost, stored energy and wanted power."""
+    return _with_outcomes(plan, load_devices(site))
+
+
+def _with_outcomes(plan: Plan, devices: Mapping[str, Device]) -> Plan:
+    detailed = {
+        name: replace(schedule, **vars(devices[name].outcome(plan.horizon, schedule)))
+        for name, schedule in plan.devices.items()
+    }
+    return replace(plan, devices=detailed)

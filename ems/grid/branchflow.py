@@ -1,0 +1,90 @@
+"""The branch-flow model of a radial network in CVXPY: Shi et al. (2015), equations 20 to 23 and 27."""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ems.arrays import Floats
+from ems.grid.clearing import PRICE_CAP
+from ems.grid.powerflow import Flow
+from ems.grid.terms import Terms
+
+
+class BranchFlow:
+    """The network's cost and constraints for the consumption `p` and `q`, each (buses, slots) in kW.
+
+    With P + jQ the power that enters a branch, v its sending bus's squared voltage and c its squared
+    current, physics demands c·v = P² + Q². By default that is relaxed to a cone. Given a flow `around`,
+    it is expanded about that flow instead, which leaves no room to invent losses. With `elastic`, the
+    limits may be broken, and the cost is only by how much.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        p: cp.Expression,
+        q: cp.Expression,
+        base_kva: float,
+        *,
+        around: Flow | None = None,
+        elastic: bool = False,
+    ) -> None:
+        feeder, steps = terms.feeder, terms.horizon.steps
+        self._base_kva, self._dt = base_kva, terms.horizon.slot_hours
+        count = len(feeder.buses)
+        # Row 0 is the grid, as a branch without impedance into bus 0. Row k is the branch into bus k.
+        z = np.concatenate([[0], feeder.impedance * base_kva])[:, None]
+        active, reactive, current, voltage = (cp.Variable((count, steps)) for _ in range(4))
+        sending = sparse.csr_array((np.ones(count - 1), (range(1, count), feeder.parent)), shape=(count,) * 2)
+        self._balance = p / base_kva == active - cp.multiply(z.real, current) - sending.T @ active
+        drop = 2 * (cp.multiply(z.real, active) + cp.multiply(z.imag, reactive))
+        held = np.eye(count, 1) * feeder.grid_voltage_pu**2 * np.ones(steps)
+        upstream = sending @ voltage + held
+        self.constraints = [
+            self._balance,
+            q / base_kva == reactive - cp.multiply(z.imag, current) - sending.T @ reactive,
+            voltage == upstream - drop + cp.multiply(np.abs(z) ** 2, current),
+            current[0] == 0,
+        ]
+        self.cost: cp.Expression = cp.Constant(0)
+        if count > 1 and around is None:
+            rows = [cp.vec(x[1:], order="C") for x in (2 * active, 2 * reactive, current - upstream)]
+            self.constraints.append(cp.SOC(cp.vec((current + upstream)[1:], order="C"), cp.vstack(rows)))
+        elif count > 1 and around is not None:
+            top = around.voltage[feeder.parent]
+            power = top * ((top - around.voltage[1:]) / z[1:]).conj()
+            v = np.abs(top) ** 2
+            self.constraints.append(
+                cp.multiply(v, current[1:])
+                == 2 * (cp.multiply(power.real, active[1:]) + cp.multiply(power.imag, reactive[1:]))
+                - cp.multiply(np.abs(power) ** 2 / v, upstream[1:])
+            )
+            # What the expansion leaves out, priced as a loss, keeps each step where the expansion holds.
+            bend = cp.square(active[1:] - power.real) + cp.square(reactive[1:] - power.imag)
+            self.cost += terms.price_scale * base_kva * cp.sum(cp.multiply(np.abs(z[1:]), bend))
+        self.losses_kw = base_kva * z.real.T @ current
+        readings = cp.vstack([base_kva * active[:1], base_kva * reactive[:1], self.losses_kw, voltage])
+        self._add_kinks(terms, readings, elastic)
+        self.cost *= self._dt
+
+    def _add_kinks(self, terms: Terms, readings: cp.Expression, elastic: bool) -> None:
+        kinks = terms.objective
+        per_unit = np.ones(terms.feeder.reading_count)
+        per_unit[: terms.feeder.voltage_rows.start] = self._base_kva
+        size = (abs(kinks.mix) @ per_unit)[:, None]
+        excess = cp.multiply(1 / size, kinks.mix @ readings - kinks.level)
+        middle = np.clip(0.0, kinks.below, kinks.above)
+        if not elastic:
+            self.cost += cp.sum(cp.multiply(middle * size, excess))
+        for sign, extra in ((1, kinks.above - middle), (-1, middle - kinks.below)):
+            hard, soft = np.isinf(extra), np.isfinite(extra) & (extra > 0)
+            if hard.any() and elastic:
+                self.cost += PRICE_CAP**0.5 * terms.price_scale * self._base_kva * cp.sum(cp.pos(sign * excess[hard]))
+            elif hard.any():
+                self.constraints.append(sign * excess[hard] <= 0)
+            if soft.any() and not elastic:
+                self.cost += (extra * size)[soft] @ cp.pos(sign * excess[soft])
+
+    def price_per_kwh(self) -> Floats:
+        """Each bus's locational price, once the problem is solved, per unit of the objective."""
+        return np.asarray(self._balance.dual_value) / (self._base_kva * self._dt)

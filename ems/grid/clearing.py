@@ -1,0 +1,140 @@
+"""The MGCC's step in a negotiation: the prices at which the network takes what the buses ask for.
+
+Each bus has a straight demand curve, power = wish − elasticity·price. The step finds the powers that
+minimise the network's cost less the curves' worth, and the locational prices that go with them.
+
+It works on the exact power flow, expanded around its last answer, so it cannot invent losses as the
+cone relaxation can. The tree lets it eliminate the buses in two sweeps. What remains is a small
+problem in the multipliers of the few limits that bind.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ems.arrays import Flags, Floats
+from ems.grid.boxqp import minimise_in_box
+from ems.grid.feeder import GRID_P, GRID_Q, LOSSES
+from ems.grid.powerflow import Flow, power_flow
+from ems.grid.terms import Terms
+
+PRICE_CAP = 1e5
+"""In multiples of the price scale. A limit gives way at this price, so the step always has an answer."""
+
+_NEW_LIMITS_PER_PASS = 3
+_MOST_PASSES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    """Arrays are (buses, 2, slots), active before reactive."""
+
+    price: Floats
+    power: Floats
+    capped: bool
+    """Whether a limit gave way."""
+
+
+class Clearing:
+    """The network step. It starts from its last answer, so it is quick when little has changed."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._feeder, self._kinks = terms.feeder, terms.objective
+        self._cap = PRICE_CAP * terms.price_scale
+        self._flow: Flow | None = None
+        self._slope = np.clip(0.0, self._kinks.below, self._kinks.above)
+
+    def __call__(self, wish: Floats, elasticity: Floats, near: Floats) -> Cleared:
+        """`near` is a guess at the powers, used only the first time."""
+        flow = self._flow or self._flow_towards(near)
+        watched = (self._slope > self._kinks.below) & (self._slope < self._kinks.above)
+        watched |= self._mispriced(flow, watched, 0.0)
+        for _ in range(_MOST_PASSES):
+            cleared = self._solve(flow, watched, wish, elasticity)
+            last, flow = flow, self._flow_towards(cleared.power)
+            missed = self._mispriced(flow, watched, 1e-7)
+            watched |= missed
+            # The expansion's error is of second order in the move, so after a small one it is negligible.
+            moved = np.abs(flow.load - last.load).sum(axis=0).max()
+            if not missed.any() and moved <= 0.03 * np.abs(flow.load).sum(axis=0).max():
+                break
+        self._flow = flow
+        return cleared
+
+    def _flow_towards(self, power: Floats) -> Flow:
+        """The flow of `power`, scaled down in any slot where the lines cannot carry it."""
+        while not (flow := power_flow(self._feeder, power, self._flow)).solved.all():
+            power = np.where(flow.solved, power, 0.6 * power)
+        return flow
+
+    def _mispriced(self, flow: Flow, watched: Flags, margin: float) -> Flags:
+        """Rows that lie on the other side of their kink than their slope assumes.
+
+        A limit broken at one bus is usually broken at its neighbours too, and mending the worst mends
+        them. So each slot takes only its worst few.
+        """
+        kinks, excess = self._kinks, self._kinks.excess(flow.readings)
+        side = np.where(excess > 0, kinks.above, kinks.below)
+        wrong = ~watched & (side != self._slope) & (np.abs(excess) > margin)
+        breach = np.where(wrong & np.isinf(side), np.abs(excess), 0)
+        rank = np.argsort(np.argsort(-breach, axis=0), axis=0)
+        return np.asarray(wrong & (np.isfinite(side) | (rank < _NEW_LIMITS_PER_PASS)))
+
+    def _solve(self, flow: Flow, watched: Flags, wish: Floats, elasticity: Floats) -> Cleared:
+        kinks, slots = self._kinks, np.arange(watched.shape[1])
+        # Each slot's watched rows, padded to a common number with rows that are left out again below.
+        count = int(watched.sum(axis=0).max())
+        rows = np.argsort(~watched, axis=0, kind="stable")[:count]
+        used = watched[rows, slots]
+
+        mix = np.zeros((kinks.mix.shape[1], 1 + count, len(slots)))
+        mix[:, 0] = kinks.mix.T @ np.where(watched, 0, self._slope)
+        mix[:, 1:][:, used] = kinks.mix[rows[used]].T.toarray()
+        needed = np.vstack([np.ones(len(slots), dtype=bool), used])
+        gradient = np.zeros((len(wish), 2, *needed.shape))
+        gradient[:, :, needed] = flow.gradient(mix[:, needed], np.nonzero(needed)[1])
+
+        offset = wish - np.stack([flow.load.real, flow.load.imag], axis=1)
+        prices = self._with_losses(flow, gradient, offset, elasticity)
+        base, per_multiplier, sensitivity = prices[:, :, 0], prices[:, :, 1:], gradient[:, :, 1:]
+        capped = False
+        if count:
+            excess = kinks.excess(flow.readings)[rows, slots]
+            excess += np.einsum("bkmt,bkt->mt", sensitivity, offset - elasticity * base)
+            by_slot = (len(slots), 2 * len(wish), count)
+            give = (elasticity[:, :, None] * sensitivity).transpose(3, 0, 1, 2).reshape(by_slot)
+            stiffness = give.transpose(0, 2, 1) @ per_multiplier.transpose(3, 0, 1, 2).reshape(by_slot)
+            cap = self._cap / np.maximum(np.abs(sensitivity).max(axis=(0, 1)), 1e-12)
+            low = np.where(used, np.maximum(kinks.below[rows, slots], -cap), 0)
+            high = np.where(used, np.minimum(kinks.above[rows, slots], cap), 0)
+            start = np.clip(self._slope[rows, slots], low, high)
+            slope = minimise_in_box(stiffness, -excess.T, low.T, high.T, start.T).T
+            self._slope[rows[used], np.nonzero(used)[1]] = slope[used]
+            base = base + np.einsum("bkmt,mt->bkt", per_multiplier, slope)
+            capped = bool(np.any(np.abs(slope) > 0.999 * cap))
+        return Cleared(base, wish - elasticity * base, capped)
+
+    def _with_losses(self, flow: Flow, gradient: Floats, offset: Floats, elasticity: Floats) -> Floats:
+        """Add to each column of prices the change in marginal losses that the buses' response causes.
+
+        Column 0 also carries `offset`, the way from the flow to the wishes.
+        """
+        feeder, worth = self._feeder, self._kinks.mix.T @ self._slope
+        z = feeder.impedance[:, None]
+        curvature = z.real * np.abs(worth[GRID_P] + worth[LOSSES]) + z.imag * np.abs(worth[GRID_Q])
+        curvature = (2 * curvature / np.abs(flow.voltage[1:]) ** 2)[:, None, None]
+        # Up the tree: what a subtree draws is `draw` less `give` times the rise in price at its top.
+        give = elasticity[:, :, None].copy()
+        draw = -give * gradient
+        draw[:, :, 0] += offset
+        for branch, parent in reversed(list(enumerate(feeder.parent))):
+            damping = 1 / (1 + give[branch + 1] * curvature[branch])
+            draw[branch + 1] *= damping
+            give[branch + 1] *= damping
+            draw[parent] += draw[branch + 1]
+            give[parent] += give[branch + 1]
+        rise = np.zeros_like(gradient)
+        for branch, parent in enumerate(feeder.parent):
+            carried = draw[branch + 1] - give[branch + 1] * rise[parent]
+            rise[branch + 1] = rise[parent] + curvature[branch] * carried
+        return gradient + rise

@@ -1,0 +1,66 @@
+"""The ways to make a plan. Each ends in the same verification."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ems.devices.device import Device
+from ems.errors import InputError
+from ems.exchange import Controllers, Nameplate
+from ems.planning import admm, pcpm
+from ems.planning.negotiation import Negotiation, RoundListener
+from ems.planning.plan import Plan
+from ems.planning.problem import Problem
+from ems.planning.verification import verified
+from ems.site.horizon import Horizon
+from ems.site.site import Site
+
+NEGOTIATED = ("admm", "pcpm")
+CENTRAL = ("central",)
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "admm"
+    pcpm_step: float = pcpm.PAPER_STEP
+    max_rounds: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in NEGOTIATED + CENTRAL:
+            raise InputError(f"unknown method {self.name!r}: choose one of {', '.join(NEGOTIATED + CENTRAL)}")
+        if not 0 < self.pcpm_step < float("inf"):
+            raise InputError(f"the PCPM step must be above 0, not {self.pcpm_step:g}")
+        if self.max_rounds is not None and self.max_rounds < 1:
+            raise InputError(f"the most rounds must be at least 1, not {self.max_rounds}")
+
+
+def make_plan(
+    site: Site,
+    horizon: Horizon,
+    controllers: Controllers,
+    *,
+    islanded: bool,
+    method: Method | None = None,
+    on_round: RoundListener | None = None,
+) -> Plan:
+    """Negotiate a plan, knowing the devices only by their answers."""
+    method = method or Method()
+    problem = Problem.of(site, horizon, controllers.nameplates, islanded)
+    began = time.perf_counter()
+    if method.name == "pcpm":
+        table = Negotiation(problem, controllers, method.max_rounds or pcpm.MAX_ROUNDS, on_round)
+        draft = pcpm.negotiate_by_pcpm(table, method.pcpm_step)
+    else:
+        table = Negotiation(problem, controllers, method.max_rounds or admm.MAX_ROUNDS, on_round)
+        draft = admm.negotiate_by_admm(table)
+    return verified(problem, draft, method.name, began)
+
+
+def make_central_plan(site: Site, horizon: Horizon, devices: Mapping[str, Device], *, islanded: bool) -> Plan:
+    """Solve for a plan with every device's file at hand."""
+    from ems.planning.central import solve_centrally  # CVXPY is slow to load, and only this needs it.
+
+    nameplates = {name: Nameplate(device.role, device.rating_kw) for name, device in devices.items()}
+    problem = Problem.of(site, horizon, nameplates, islanded)
+    began = time.perf_counter()
+    return verified(problem, solve_centrally(problem, devices), "central", began)

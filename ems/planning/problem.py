@@ -1,0 +1,66 @@
+"""What every method starts from, and what it hands to verification."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from ems.arrays import Floats
+from ems.exchange import Nameplate, Role
+from ems.grid.powerflow import Flow, power_flow
+from ems.grid.terms import Terms, network_terms
+from ems.planning.plan import Residuals
+from ems.site.horizon import Horizon
+from ems.site.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A site over one horizon, as the MGCC knows it. Arrays run over devices, in the site's order."""
+
+    site: Site
+    terms: Terms
+    names: tuple[str, ...]
+    roles: tuple[Role, ...]
+    rating_kw: Floats
+    cost_weight: Floats
+    attachment: sparse.csr_array
+
+    @classmethod
+    def of(cls, site: Site, horizon: Horizon, nameplates: Mapping[str, Nameplate], islanded: bool) -> "Problem":
+        names = tuple(member.name for member in site.devices)
+        roles = tuple(nameplates[name].role for name in names)
+        rating = np.array([nameplates[name].rating_kw for name in names])
+        rating = np.maximum(rating, 1e-4 * rating.max() or 1.0)
+        weights = site.weights
+        by_role = {Role.STORAGE: weights.storage, Role.LOAD: weights.load}
+        weight = np.array([by_role.get(role, weights.generation) for role in roles])
+        terms = network_terms(site, horizon, islanded, float(rating.sum()))
+        attachment = terms.feeder.attachment([member.bus for member in site.devices])
+        return cls(site, terms, names, roles, rating, weight, attachment)
+
+    def by_bus(self, values: Floats) -> Floats:
+        """Sum an array over the devices of each bus."""
+        return np.asarray(self.attachment @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def by_device(self, values: Floats) -> Floats:
+        """Give each device its bus's part of an array."""
+        return np.asarray(self.attachment.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def flow(self, power: Floats) -> Flow:
+        return power_flow(self.terms.feeder, self.by_bus(power))
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A method's result. Nothing may act on it before it is verified."""
+
+    power: Floats
+    """(devices, 2, slots): kW, then kvar."""
+    price_per_kwh: Floats
+    """(buses, slots)"""
+    converged: bool
+    """Whether the method met its stopping rule. If the draft still breaks a limit, every plan does."""
+    convergence: tuple[Residuals, ...] = ()
+    shortfalls: Mapping[str, str] = field(default_factory=dict)

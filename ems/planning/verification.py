@@ -1,0 +1,78 @@
+"""The exact AC power flow that stands between a draft and a plan."""
+
+import time
+
+import numpy as np
+
+from ems.errors import InfeasibleError, NotConvergedError
+from ems.exchange import Schedule
+from ems.grid.powerflow import Flow
+from ems.grid.terms import Terms
+from ems.planning.plan import BusPlan, DevicePlan, Plan, Status
+from ems.planning.problem import Draft, Problem
+
+
+def breaches(terms: Terms, flow: Flow, share: float = 1.0) -> list[str]:
+    """The worst case of each limit that the flow breaks by more than `share` of its tolerance."""
+    if not flow.solved.all():
+        slot = int(flow.solved.argmin())
+        return [
+            f"at {terms.horizon.label(slot)} the voltage collapses: "
+            f"the lines cannot carry a net load of {flow.load[:, slot].real.sum():.0f} kW"
+        ]
+    found = []
+    for limit in terms.limits:
+        breach = limit.breach(flow.readings)
+        broken = np.abs(breach) > share * limit.tolerance
+        if broken.any():
+            row, slot = map(int, np.unravel_index(np.abs(breach).argmax(), breach.shape))
+            worst, slots = breach[row, slot], int(broken.any(axis=0).sum())
+            found.append(
+                f"at {terms.horizon.label(slot)} {limit.subjects[row]} is "
+                f"{abs(worst):.{4 if limit.unit == 'pu' else 2}f} {limit.unit} "
+                f"{'above' if worst > 0 else 'below'} {limit.name}"
+                + (f" (the worst of {slots} slots)" if slots > 1 else "")
+            )
+    return found
+
+
+def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
+    """The draft as a plan, or a `NoPlanError` that says which limit it breaks, where, and by how much."""
+    site, terms, rounds = problem.site, problem.terms, len(draft.convergence)
+    flow = problem.flow(draft.power)
+    if broken := breaches(terms, flow):
+        causes = "".join(f"\n  {breach}" for breach in broken)
+        if draft.converged:
+            raise InfeasibleError(f"infeasible: no plan keeps every limit. At best:{causes}")
+        after = f" in {rounds} rounds" if rounds else ""
+        raise NotConvergedError(f"{method} did not converge{after}. A plan may exist. In the last draft:{causes}")
+
+    warnings = [f"{name} {shortfall}" for name, shortfall in draft.shortfalls.items()]
+    status = Status.DEGRADED if warnings else Status.OPTIMAL if draft.converged else Status.FEASIBLE
+    if not draft.converged:
+        warnings.append(f"{method} stopped before it converged: the plan is safe, but may not be the cheapest")
+    position = {bus: index for index, bus in enumerate(terms.feeder.buses)}
+    return Plan(
+        site=site.name,
+        horizon=terms.horizon,
+        currency=site.currency,
+        islanded=terms.islanded,
+        method=method,
+        status=status,
+        rounds=rounds,
+        seconds=time.perf_counter() - began,
+        grid_cost=terms.horizon.slot_hours * terms.bill.cost_per_h(flow.readings),
+        total_cost=None,
+        grid=Schedule(flow.grid.real, flow.grid.imag),
+        losses_kw=flow.losses_kw,
+        devices={
+            member.name: DevicePlan(p, q, member.bus, role)
+            for member, role, (p, q) in zip(site.devices, problem.roles, draft.power, strict=True)
+        },
+        buses={
+            bus: BusPlan(np.abs(flow.voltage[position[bus]]), draft.price_per_kwh[position[bus]])
+            for bus in site.buses
+        },
+        convergence=draft.convergence,
+        warnings=tuple(warnings),
+    )
