@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import cache, reduce
 from pathlib import Path
 from typing import TypeVar, cast
@@ -26,7 +26,7 @@ class Findings:
 
     site: Site
     start: datetime | None
-    """The start whose horizon was checked, with its offset."""
+    """The start whose horizon was checked, in UTC."""
     spans: tuple[Span, ...]
     """The stretches of at least one horizon that all series cover. Empty if every series is a number."""
     warnings: tuple[Problem, ...]
@@ -67,12 +67,13 @@ def check_site(
     spans = [span for span in reduce(_common, each) if span[1] - span[0] >= length] if each else []
     stale = bool(spans) and not _covers(spans, upcoming.start, length)
 
-    if start is not None:
-        start = _with_offset(start, site.timezone, problems)
-    elif to_plan:
-        start = upcoming.start
-    if start is not None:
-        missed = _uncovered(series, site.horizon_from(start))
+    try:
+        horizon = site.horizon_from(start) if start else upcoming if to_plan else None
+    except InputError as error:
+        problems += error.problems
+        horizon = None
+    if horizon is not None:
+        missed = _uncovered(series, horizon)
         if missed and spans:
             missed.append(
                 Problem(f"all series have values {describe(spans[-1], site.timezone)}; see --start")
@@ -87,7 +88,7 @@ def check_site(
             warnings.append(Problem(f"{message}; extend them, or plan with --start"))
     if problems:
         raise InputError(dict.fromkeys(problems))
-    return Findings(site, start, tuple(spans), tuple(dict.fromkeys(warnings)))
+    return Findings(site, horizon.start if horizon else None, tuple(spans), tuple(dict.fromkeys(warnings)))
 
 
 def _read(load: Callable[[Path], S], path: Path, problems: list[Problem]) -> S | None:
@@ -120,16 +121,6 @@ def _read_devices(site: Site, path: Path, problems: list[Problem], unnamed: list
         hint = "if the device files are kept elsewhere, use `ems check --site-only` and `ems plan --scd`"
         problems.append(Problem(hint))
     return devices
-
-
-def _with_offset(start: datetime, zone: ZoneInfo, problems: list[Problem]) -> datetime:
-    if start.tzinfo is not None:
-        return start
-    early, late = (start.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    if early.utcoffset() != late.utcoffset():
-        choices = " or ".join(moment.isoformat(timespec="minutes") for moment in (early, late))
-        problems.append(Problem(f"--start falls in a clock change in {zone.key}; give the offset: {choices}"))
-    return early.astimezone(UTC)
 
 
 def _uncovered(series: Sequence[Series], horizon: Horizon) -> list[Problem]:

@@ -2,7 +2,7 @@
 
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Annotated
@@ -83,10 +83,10 @@ def held_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def wait_for_stop(announce: Callable[[], None]) -> None:
-    """Block a server until SIGTERM, its regular end, or Ctrl-C. Both are safe from `announce` on."""
+def wait_for_stop(announcement: str) -> None:
+    """Block a server until SIGTERM, its regular end, or Ctrl-C. Both are safe once it is announced."""
     with held_signals() as received:
-        announce()
+        say(announcement)
         while not received:
             time.sleep(0.1)
     if received[0] == signal.SIGINT:

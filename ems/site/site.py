@@ -7,6 +7,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ems.errors import InputError
 from ems.site.horizon import Horizon
 from ems.site.reading import UNKNOWN, read_settings
 from ems.site.series import Series
@@ -86,6 +87,12 @@ class Site(Settings):
         return tuple(dict.fromkeys((self.grid.bus, *ends)))
 
     def horizon_from(self, start: datetime) -> Horizon:
+        """A start without an offset is on the site's clock, which must show that time exactly once."""
+        if start.tzinfo is None:
+            start, other = (start.replace(tzinfo=self.timezone, fold=fold) for fold in (0, 1))
+            if start.utcoffset() != other.utcoffset():
+                choices = " or ".join(moment.isoformat(timespec="minutes") for moment in (start, other))
+                raise InputError(f"the start falls in a clock change; give the offset: {choices}")
         return Horizon(start, self.horizon.step_minutes, self.horizon.steps, self.timezone)
 
     def next_slot(self, now: datetime) -> datetime:
