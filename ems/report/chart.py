@@ -16,6 +16,7 @@ from ems.arrays import Floats
 from ems.report.wording import decimals, number
 
 SIDE = 1000
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Mark(StrEnum):
@@ -148,7 +149,7 @@ def _linear(low: float, high: float) -> _Scale:
     size = max(abs(low), abs(high))
     if high - low <= 1e-4 * size:
         low, high = (low - size / 10, high + size / 10) if size else (0, 1)
-    rough = (high - low) / 6
+    rough = (high - low) / 7.5
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough * 0.999)
     # A hair's breadth over a tick, as a solver leaves it, does not earn another.
@@ -163,11 +164,9 @@ def _logarithmic(values: Floats) -> _Scale:
     high = math.floor(powers.max()) + 1
     low = max(math.floor(powers.min()), high - 12)
     stride = math.ceil((high - low) / 6)
-    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    plain = low >= -4 and high <= 5
     ticks = {
-        10.0**power: number(10.0**power, max(-power, 0))
-        if abs(power) < 5
-        else "10" + str(power).translate(raised)
+        10.0**power: number(10.0**power, max(-power, 0)) if plain else "10" + str(power).translate(_RAISED)
         for power in range(high, low - stride, -stride)
     }
     return _Scale(ticks, None)
