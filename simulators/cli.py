@@ -58,7 +58,7 @@ def run(
     if site in SITES:
         say(f"{site} is {SITES[site].description}.")
     with ExitStack() as stack:
-        with progress(f"Starting {count(len(findings.site.devices), 'simulated IED')}") as on_round:
+        with progress(f"Starting {count(len(findings.site.devices), 'simulated device')}") as on_round:
             from ems import api
             from simulators.fleet import running_fleet
 
