@@ -12,7 +12,9 @@ from ems.link.local import InProcessControllers
 from ems.planning.methods import CENTRAL, Method, make_central_plan, make_plan
 from ems.planning.negotiation import RoundListener
 from ems.planning.plan import Plan, parse_plan
-from ems.site.site import Site
+from ems.site.site import Site, load_site
+
+__all__ = ["Plan", "commit", "load_site", "plan", "read_plan"]
 
 
 def plan(
@@ -33,8 +35,7 @@ def plan(
     next slot, and is on the site's clock if it has no offset. `islanded` defaults to what the site says.
     """
     chosen = Method(method, pcpm_step, max_rounds)
-    start = start or site.next_slot(datetime.now(UTC))
-    horizon = site.horizon_from(start.replace(tzinfo=start.tzinfo or site.timezone))
+    horizon = site.horizon_from(start or site.next_slot(datetime.now(UTC)))
     islanded = not site.grid.connected if islanded is None else islanded
     if scd is not None:
         from ems.link.mms import MmsControllers
@@ -47,10 +48,12 @@ def plan(
     if method in CENTRAL:
         made = make_central_plan(site, horizon, devices, islanded=islanded)
     else:
-        link = InProcessControllers(devices)
-        made = make_plan(site, horizon, link, islanded=islanded, method=chosen, on_round=on_round)
+        local = InProcessControllers(devices)
+        made = make_plan(site, horizon, local, islanded=islanded, method=chosen, on_round=on_round)
     made = _with_outcomes(made, devices)
-    return replace(made, total_cost=made.grid_cost + sum(device.cost or 0 for device in made.devices.values()))
+    return replace(
+        made, total_cost=made.grid_cost + sum(device.cost or 0 for device in made.devices.values())
+    )
 
 
 def commit(plan: Plan, scd: Path | str, *, timeout_s: float = 10) -> None:
@@ -71,11 +74,14 @@ def read_plan(path: Path | str) -> Plan:
 
 def load_devices(site: Site) -> dict[str, Device]:
     """Every device's private file, or all that is wrong with them."""
-    devices, problems = {}, []
+    devices: dict[str, Device] = {}
+    problems: list[Problem] = []
     for member in site.devices:
         try:
             if member.settings is None:
-                raise InputError(f"the device {member.name} has no settings file: add one, or plan through an SCD")
+                raise InputError(
+                    f"the device {member.name} has no settings file: add one, or plan through an SCD"
+                )
             devices[member.name] = load_device(member.settings)
         except InputError as error:
             problems += error.problems

@@ -16,7 +16,7 @@ from importlib import import_module
 from pathlib import Path
 
 import scl
-from ems.devices import load_device
+from ems.api import load_devices
 from ems.devices.controller import LocalController
 from ems.errors import InputError, Problem, UnreachableError
 from ems.exchange import Controller
@@ -37,7 +37,7 @@ def serve_fleet(site_path: Path, scd: Path) -> None:
             previous = signal.signal(number, lambda received, _: signals.append(received))
             stack.callback(signal.signal, number, previous)
         site = load_site(site_path)
-        controllers = _controllers(site, site_path)
+        controllers = {name: LocalController(device) for name, device in load_devices(site).items()}
         import_module("cvxpy")  # or the first round would wait a second for it
         servers = _start(site, controllers, scd)
         stack.callback(_stop, servers)
@@ -70,22 +70,6 @@ def running_fleet(site_path: Path) -> Iterator[Path]:
                 {"the simulated fleet": f"it ended with status {child.wait()} at its start"}
             )
         yield scd
-
-
-def _controllers(site: Site, site_path: Path) -> dict[str, Controller]:
-    controllers: dict[str, Controller] = {}
-    problems: list[Problem] = []
-    for member in site.devices:
-        if member.settings is None:
-            problems.append(Problem(f"{member.name} names no settings file to simulate it from", site_path))
-            continue
-        try:
-            controllers[member.name] = LocalController(load_device(member.settings))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(problems)
-    return controllers
 
 
 def _start(site: Site, controllers: Mapping[str, Controller], scd: Path) -> list[ControllerServer]:

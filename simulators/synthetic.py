@@ -108,7 +108,7 @@ def write_synthetic_site(
         members.append({"name": name, "bus": int(places[number]), "settings": f"{name}.yaml"})
 
     kv = 0.4 if peak_kw < 600 else 10.0
-    demand = np.bincount(places, kw * (np.array(kinds) == "load"), buses)
+    demand = np.bincount(places, kw * (np.array(kinds) == "load"), buses).astype(float)
     site = {
         "name": f"synthetic-{seed}",
         "timezone": "UTC",

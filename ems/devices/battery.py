@@ -59,11 +59,11 @@ class Battery(Device):
             if (kwh := getattr(self, key)) > self.capacity_kwh:
                 yield key, f"{key} ({kwh:g}) is above capacity_kwh ({self.capacity_kwh:g})"
         if self.rating_kw == 0:
-            yield "max_charge_kw", "max_charge_kw and max_discharge_kw are both 0"
+            yield "max_charge_kw", "max_charge_kw and max_discharge_kw are both 0, and there is no rated_kva"
 
     @property
     def rating_kw(self) -> float:
-        return max(self.max_charge_kw, self.max_discharge_kw)
+        return max(self.max_charge_kw, self.max_discharge_kw, (self.rated_kva or 0) / 10)
 
     def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp

@@ -134,5 +134,4 @@ def _fill(job: _Job, worth: Floats, curvature: Floats, dt: float) -> Floats:
     corners = at(np.sort(np.concatenate([worth, worth - curvature * job.limit_kw]))[::-1, None])
     place = np.interp(kwh, corners.sum(axis=1) * dt, np.arange(len(corners)))
     below = min(int(place), len(corners) - 2)
-    p = corners[below] + (place - below) * (corners[below + 1] - corners[below])
-    return p
+    return np.asarray(corners[below] + (place - below) * (corners[below + 1] - corners[below]))

@@ -48,7 +48,7 @@ class Device(Settings):
     @property
     @abstractmethod
     def rating_kw(self) -> float:
-        """The most active power that the device can draw or give."""
+        """The most active power that the device can draw or give, and at least a tenth of its kVA."""
 
     @abstractmethod
     def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:

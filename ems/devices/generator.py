@@ -34,7 +34,7 @@ class Generator(Device):
 
     @property
     def rating_kw(self) -> float:
-        return self.max_kw
+        return max(self.max_kw, (self.rated_kva or 0) / 10)
 
     def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp

@@ -5,7 +5,6 @@ import numpy as np
 from scipy import sparse
 
 from ems.arrays import Floats
-from ems.grid.clearing import PRICE_CAP
 from ems.grid.powerflow import Flow
 from ems.grid.terms import Terms
 
@@ -14,9 +13,9 @@ class BranchFlow:
     """The network's cost and constraints for the consumption `p` and `q`, each (buses, slots) in kW.
 
     With P + jQ the power that enters a branch, v its sending bus's squared voltage and c its squared
-    current, physics demands c·v = P² + Q². By default that is relaxed to a cone. Given a flow `around`,
-    it is expanded about that flow instead, which leaves no room to invent losses. With `elastic`, the
-    limits may be broken, and the cost is only by how much.
+    current, physics demands c·v = P² + Q². By default that is relaxed to a cone. Given a flow and its
+    prices `around`, it is expanded about that flow instead, which leaves no room to invent losses.
+    With `elastic`, the limits may be broken, and the cost is only by how much.
     """
 
     def __init__(
@@ -26,7 +25,7 @@ class BranchFlow:
         q: cp.Expression,
         base_kva: float,
         *,
-        around: Flow | None = None,
+        around: tuple[Flow, Floats] | None = None,
         elastic: bool = False,
     ) -> None:
         feeder, steps = terms.feeder, terms.horizon.steps
@@ -51,8 +50,9 @@ class BranchFlow:
             rows = [cp.vec(x[1:], order="C") for x in (2 * active, 2 * reactive, current - upstream)]
             self.constraints.append(cp.SOC(cp.vec((current + upstream)[1:], order="C"), cp.vstack(rows)))
         elif count > 1 and around is not None:
-            top = around.voltage[feeder.parent]
-            power = top * ((top - around.voltage[1:]) / z[1:]).conj()
+            flow, price = around
+            top = flow.voltage[feeder.parent]
+            power = top * ((top - flow.voltage[1:]) / z[1:]).conj()
             v = np.abs(top) ** 2
             self.constraints.append(
                 cp.multiply(v, current[1:])
@@ -61,7 +61,8 @@ class BranchFlow:
             )
             # What the expansion leaves out, priced as a loss, keeps each step where the expansion holds.
             bend = cp.square(active[1:] - power.real) + cp.square(reactive[1:] - power.imag)
-            self.cost += terms.price_scale * base_kva * cp.sum(cp.multiply(np.abs(z[1:]), bend))
+            worth = np.maximum(np.abs(price[1:]), 0.3 * terms.price_scale)
+            self.cost += base_kva * cp.sum(cp.multiply(worth * np.abs(z[1:]), bend))
         self.losses_kw = base_kva * z.real.T @ current
         readings = cp.vstack([base_kva * active[:1], base_kva * reactive[:1], self.losses_kw, voltage])
         self._add_kinks(terms, readings, elastic)
@@ -79,7 +80,7 @@ class BranchFlow:
         for sign, extra in ((1, kinks.above - middle), (-1, middle - kinks.below)):
             hard, soft = np.isinf(extra), np.isfinite(extra) & (extra > 0)
             if hard.any() and elastic:
-                self.cost += PRICE_CAP**0.5 * terms.price_scale * self._base_kva * cp.sum(cp.pos(sign * excess[hard]))
+                self.cost += 100 * terms.price_scale * self._base_kva * cp.sum(cp.pos(sign * excess[hard]))
             elif hard.any():
                 self.constraints.append(sign * excess[hard] <= 0)
             if soft.any() and not elastic:

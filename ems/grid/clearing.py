@@ -14,7 +14,7 @@ import numpy as np
 
 from ems.arrays import Flags, Floats
 from ems.grid.boxqp import minimise_in_box
-from ems.grid.feeder import GRID_P, GRID_Q, LOSSES
+from ems.grid.feeder import LOSSES
 from ems.grid.powerflow import Flow, power_flow
 from ems.grid.terms import Terms
 
@@ -22,7 +22,7 @@ PRICE_CAP = 1e5
 """In multiples of the price scale. A limit gives way at this price, so the step always has an answer."""
 
 _NEW_LIMITS_PER_PASS = 3
-_MOST_PASSES = 12
+_MOST_PASSES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,14 @@ class Cleared:
     """Whether a limit gave way."""
 
 
+def opening_position(terms: Terms) -> Cleared:
+    """The tariff at every bus, and no power."""
+    power = np.zeros((len(terms.feeder.buses), 2, terms.horizon.steps))
+    price = power.copy()
+    price[:, 0] = terms.tariff
+    return Cleared(price, power, capped=False)
+
+
 class Clearing:
     """The network step. It starts from its last answer, so it is quick when little has changed."""
 
@@ -42,6 +50,7 @@ class Clearing:
         self._feeder, self._kinks = terms.feeder, terms.objective
         self._cap = PRICE_CAP * terms.price_scale
         self._flow: Flow | None = None
+        self._price = opening_position(terms).price
         self._slope = np.clip(0.0, self._kinks.below, self._kinks.above)
 
     def __call__(self, wish: Floats, elasticity: Floats, near: Floats) -> Cleared:
@@ -51,6 +60,7 @@ class Clearing:
         watched |= self._mispriced(flow, watched, 0.0)
         for _ in range(_MOST_PASSES):
             cleared = self._solve(flow, watched, wish, elasticity)
+            self._price = cleared.price
             last, flow = flow, self._flow_towards(cleared.power)
             missed = self._mispriced(flow, watched, 1e-7)
             watched |= missed
@@ -62,9 +72,13 @@ class Clearing:
         return cleared
 
     def _flow_towards(self, power: Floats) -> Flow:
-        """The flow of `power`, scaled down in any slot where the lines cannot carry it."""
-        while not (flow := power_flow(self._feeder, power, self._flow)).solved.all():
-            power = np.where(flow.solved, power, 0.6 * power)
+        """The flow of `power`, scaled down in any slot where it is too near collapse to expand around."""
+        for _ in range(100):
+            flow = power_flow(self._feeder, power, self._flow)
+            sound = flow.solved & (np.abs(np.abs(flow.voltage) - 1).max(axis=0) < 0.3)
+            if sound.all():
+                break
+            power = np.where(sound, power, 0.6 * power)
         return flow
 
     def _mispriced(self, flow: Flow, watched: Flags, margin: float) -> Flags:
@@ -119,9 +133,10 @@ class Clearing:
 
         Column 0 also carries `offset`, the way from the flow to the wishes.
         """
-        feeder, worth = self._feeder, self._kinks.mix.T @ self._slope
-        z = feeder.impedance[:, None]
-        curvature = z.real * np.abs(worth[GRID_P] + worth[LOSSES]) + z.imag * np.abs(worth[GRID_Q])
+        feeder, z = self._feeder, self._feeder.impedance[:, None]
+        # A branch's losses are bought at its bus's prices.
+        worth = self._price[1:, 0] + (self._kinks.mix.T @ self._slope)[LOSSES]
+        curvature = z.real * np.abs(worth) + z.imag * np.abs(self._price[1:, 1])
         curvature = (2 * curvature / np.abs(flow.voltage[1:]) ** 2)[:, None, None]
         # Up the tree: what a subtree draws is `draw` less `give` times the rise in price at its top.
         give = elasticity[:, :, None].copy()

@@ -41,7 +41,7 @@ class Feeder:
         ends = np.sort(np.argsort(order)[ends], axis=1)
         by_bus = np.argsort(ends[:, 1])
         ohm = np.array([complex(line.r_ohm, line.x_ohm) for line in lines], complex)
-        impedance = ohm[by_bus] / (1000 * site.network.nominal_kv**2)
+        impedance = np.asarray(ohm[by_bus] / (1000 * site.network.nominal_kv**2), complex)
         impedance[np.abs(impedance) < _LEAST_IMPEDANCE] = _LEAST_IMPEDANCE
         return cls(tuple(names[i] for i in order), ends[by_bus, 0], impedance, site.grid.voltage_pu)
 
@@ -51,7 +51,7 @@ class Feeder:
 
     @property
     def reading_count(self) -> int:
-        return self.voltage_rows.stop
+        return int(self.voltage_rows.stop)
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -67,7 +67,9 @@ class Feeder:
     def inner(self) -> SuperLU:
         """The admittance matrix, factorised with the grid's bus cut loose and held at zero."""
         free = sparse.diags_array(np.arange(len(self.buses)) > 0, dtype=complex)
-        return splu(sparse.csc_array(free @ self.admittance @ free + sparse.eye_array(len(self.buses)) - free))
+        return splu(
+            sparse.csc_array(free @ self.admittance @ free + sparse.eye_array(len(self.buses)) - free)
+        )
 
     def attachment(self, buses: list[str]) -> sparse.csr_array:
         """Buses by devices: sums the powers of devices that stand at the given buses."""

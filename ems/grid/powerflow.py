@@ -9,7 +9,8 @@ from ems.arrays import Complexes, Flags, Floats, Indices
 from ems.grid.feeder import GRID_P, GRID_Q, LOSSES, Feeder
 
 _TOLERANCE_PU = 1e-10
-_MOST_SWEEPS = 200
+_MOST_SWEEPS = 100
+_COLLAPSE_PU = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +69,12 @@ def power_flow(feeder: Feeder, power: Floats, near: Flow | None = None) -> Flow:
     drawn = load.conj()
     drawn[0] = 0
     voltage = near.voltage if near else np.broadcast_to(unloaded, load.shape)
+    collapsed = np.zeros(load.shape[1], dtype=bool)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_SWEEPS):
             last, voltage = voltage, unloaded - feeder.inner.solve(drawn / voltage.conj())
-            solved = np.abs(voltage - last).max(axis=0) < _TOLERANCE_PU
-            if solved.all():
+            collapsed |= ~(np.abs(voltage) > _COLLAPSE_PU).all(axis=0)
+            solved = ~collapsed & (np.abs(voltage - last).max(axis=0) < _TOLERANCE_PU)
+            if (solved | collapsed).all():
                 break
     return Flow(feeder, load, np.where(solved, voltage, unloaded), solved)

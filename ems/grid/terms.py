@@ -11,7 +11,7 @@ from ems.grid.feeder import GRID_P, GRID_Q, LOSSES, Feeder
 from ems.site.horizon import Horizon
 from ems.site.site import Site
 
-_VOLTAGE_TOLERANCE_PU = 0.0004
+_VOLTAGE_TOLERANCE_PU = 0.0001
 _BALANCE_TOLERANCE = 0.0001
 """Of the devices' summed ratings."""
 
@@ -99,8 +99,8 @@ def network_terms(site: Site, horizon: Horizon, islanded: bool, rating_kw: float
     paid = 0 * price if islanded else price
     energy = kinks([GRID_P], 0, paid, paid)
     losses = kinks([LOSSES], 0, network.loss_cost_per_kwh, network.loss_cost_per_kwh)
-    # At a negative price, heating the lines would earn money. Losses are worth nothing instead.
-    refund = np.maximum(-(weights.grid * paid + weights.loss * network.loss_cost_per_kwh), 0)
+    # At a negative price, heating the lines would earn money. Losses then cost a little instead.
+    refund = 1.05 * np.maximum(-(weights.grid * paid + weights.loss * network.loss_cost_per_kwh), 0)
     costs = [energy.times(weights.grid), losses.times(weights.loss), kinks([LOSSES], 0, refund, refund)]
 
     buses = [f"the voltage at bus {bus}" for bus in feeder.buses]

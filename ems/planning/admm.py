@@ -9,8 +9,8 @@ to move. All scales come from ratings and prices, so nothing depends on the site
 import numpy as np
 
 from ems.arrays import Floats
-from ems.grid.clearing import Clearing
-from ems.planning.negotiation import Negotiation, opening_position
+from ems.grid.clearing import Clearing, opening_position
+from ems.planning.negotiation import Negotiation
 from ems.planning.problem import Draft
 
 MAX_ROUNDS = 300
@@ -29,7 +29,7 @@ def negotiate_by_admm(table: Negotiation) -> Draft:
     problem = table.problem
     clear = Clearing(problem.terms)
     rating = problem.rating_kw[:, None, None]
-    network = opening_position(problem)
+    network = opening_position(problem.terms)
     price = problem.by_device(network.price)
     target, steepness = np.zeros_like(price), np.ones_like(price)
     unit = _WEIGHT * table.price_level(price) / rating
@@ -40,8 +40,8 @@ def negotiate_by_admm(table: Negotiation) -> Draft:
         power = table.ask(price, target, weight)
         value = price + weight * (power - target)
         verdict = table.judge(power, value, network)
-        if verdict.agreed or table.exhausted:
-            return table.draft(verdict.agreed)
+        if verdict.final or table.exhausted:
+            return table.draft(verdict.final)
 
         # Once prices are right, devices with flat costs still trade places for no gain. Firmer weights
         # stop that, and close the last mismatch in a few rounds.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import cvxpy as cp
 import numpy as np
 
+from ems.arrays import Floats
 from ems.devices.device import Device
 from ems.errors import NotConvergedError
 from ems.grid.branchflow import BranchFlow
@@ -14,6 +15,8 @@ from ems.planning.problem import Draft, Problem
 from ems.planning.verification import breaches
 
 _MOST_EXPANSIONS = 30
+_MOST_MISSES = 5
+"""Models in a row without a solution, after which the site has none."""
 
 
 def solve_centrally(problem: Problem, devices: Mapping[str, Device]) -> Draft:
@@ -31,29 +34,39 @@ def solve_centrally(problem: Problem, devices: Mapping[str, Device]) -> Draft:
     own_limits = [limit for model in models for limit in model.constraints]
     shortfalls = {name: text for name in problem.names if (text := devices[name].shortfall(horizon))}
 
-    def solve(around: Flow | None, elastic: bool) -> BranchFlow | None:
-        bus_p, bus_q = problem.attachment @ p, problem.attachment @ q
+    bus_p, bus_q = problem.attachment @ p, problem.attachment @ q
+
+    def solve(around: tuple[Flow, Floats] | None, elastic: bool) -> BranchFlow | None:
         network = BranchFlow(terms, bus_p, bus_q, base_kva, around=around, elastic=elastic)
         cost = network.cost if elastic else network.cost + own_cost
-        whole = cp.Problem(cp.Minimize(cost / money), own_limits + network.constraints)
-        with warnings.catch_warnings(action="ignore"):  # The power flow judges an inaccurate answer.
-            try:
-                whole.solve(cp.CLARABEL)
-            except cp.SolverError:
-                return None
-        return network if whole.status in cp.settings.SOLUTION_PRESENT else None
+        return network if _minimise(cost / money, own_limits + network.constraints) else None
 
-    flow = None
+    around, misses = None, 0
     for _ in range(_MOST_EXPANSIONS):
-        network = solve(flow, elastic=False)
-        possible = network is not None
-        if not (network := network or solve(flow, elastic=True)):
-            raise NotConvergedError("central did not converge: the solver failed. A plan may exist.")
+        network = solve(around, elastic=False)
+        misses = 0 if network else misses + 1
+        if not (network := network or solve(around, elastic=True)):
+            # No voltage at all may be able to carry the load. The lightest schedules show whether so.
+            if not _minimise(cp.sum_squares(cp.vstack([bus_p, bus_q]) / base_kva), own_limits):
+                raise NotConvergedError("central did not converge: the solver failed. A plan may exist.")
+            power = np.stack([p.value, q.value], axis=1)
+            return Draft(power, 0 * bus_p.value, not problem.flow(power).solved.all(), shortfalls=shortfalls)
         power = np.stack([p.value, q.value], axis=1)
         price = money * network.price_per_kwh()
         flow = problem.flow(power)
+        around = flow, price
         invented_kw = np.abs(network.losses_kw.value[0] - flow.losses_kw).max()
-        exact = invented_kw < 1e-6 * base_kva and not (possible and breaches(terms, flow, share=0.1))
-        if exact or not flow.solved.all():
-            return Draft(power, price, exact or not possible, shortfalls=shortfalls)
+        exact = invented_kw < 1e-6 * base_kva and (misses > 0 or not breaches(terms, flow, share=0.1))
+        if exact or misses == _MOST_MISSES or not flow.solved.all():
+            return Draft(power, price, converged=exact or misses > 0, shortfalls=shortfalls)
     return Draft(power, price, converged=False, shortfalls=shortfalls)
+
+
+def _minimise(cost: cp.Expression, constraints: list[cp.Constraint]) -> bool:
+    whole = cp.Problem(cp.Minimize(cost), constraints)
+    with warnings.catch_warnings(action="ignore"):  # The power flow judges an inaccurate answer.
+        try:
+            whole.solve(cp.CLARABEL)
+        except cp.SolverError:
+            return False
+    return whole.status in cp.settings.SOLUTION_PRESENT

@@ -10,7 +10,7 @@ from ems.exchange import Controllers, Offer
 from ems.grid.clearing import Cleared
 from ems.planning.plan import Residuals
 from ems.planning.problem import Draft, Problem
-from ems.planning.verification import breaches
+from ems.planning.verification import breaches, overshoot
 
 RoundListener = Callable[[int, Residuals], None]
 
@@ -18,27 +18,35 @@ PRIMAL_TOLERANCE = 1e-3
 """Of the devices' summed ratings. The AC check, which must pass too, is stricter where a limit binds."""
 DUAL_TOLERANCE = 3e-4
 """Of the price level."""
+_PATIENCE = 8
 
 
 @dataclass(frozen=True)
 class Verdict:
     primal_met: bool
     dual_met: bool
+    hopeless: bool
+    """The answers come no nearer to the limits, although prices are as high as they go."""
 
     @property
-    def agreed(self) -> bool:
-        return self.primal_met and self.dual_met
+    def final(self) -> bool:
+        return self.hopeless or (self.primal_met and self.dual_met)
 
 
 class Negotiation:
     """The MGCC's side of the table. Arrays are (devices, 2, slots), active before reactive."""
 
     def __init__(
-        self, problem: Problem, controllers: Controllers, max_rounds: int, on_round: RoundListener | None = None
+        self,
+        problem: Problem,
+        controllers: Controllers,
+        max_rounds: int,
+        on_round: RoundListener | None = None,
     ) -> None:
         self.problem = problem
         self._controllers, self._max_rounds, self._on_round = controllers, max_rounds, on_round
         self._history: list[Residuals] = []
+        self._overshoots: list[float] = []
         self._shortfalls: dict[str, str] = {}
         self._last: tuple[Floats, Floats]
         self._last_safe: tuple[Floats, Floats] | None = None
@@ -57,7 +65,9 @@ class Negotiation:
         answers = self._controllers.exchange(
             {
                 name: Offer(horizon, price[index] / trade_off, target[index], weight[index] / trade_off)
-                for index, (name, trade_off) in enumerate(zip(problem.names, problem.cost_weight, strict=True))
+                for index, (name, trade_off) in enumerate(
+                    zip(problem.names, problem.cost_weight, strict=True)
+                )
             }
         )
         self._shortfalls = {name: answer.shortfall for name, answer in answers.items() if answer.shortfall}
@@ -81,23 +91,20 @@ class Negotiation:
             self._on_round(self.rounds, residuals)
 
         self._last = power, network.price[:, 0]
-        safe = not breaches(problem.terms, problem.flow(power))
+        flow = problem.flow(power)
+        safe = not breaches(problem.terms, flow)
         if safe:
             self._last_safe = self._last
-        mismatch = residuals.primal_kw / problem.rating_kw.sum()
-        # Where a limit gave way at the highest price, the answers can only come to rest outside it.
-        primal_met = mismatch <= PRIMAL_TOLERANCE if safe else network.capped and mismatch <= PRIMAL_TOLERANCE / 50
-        return Verdict(bool(primal_met), bool((apart / self.price_level(price)).sum() <= DUAL_TOLERANCE))
+        if network.capped:
+            self._overshoots.append(overshoot(problem.terms, flow))
+        earlier, recent = self._overshoots[:-_PATIENCE], self._overshoots[-_PATIENCE:]
+        return Verdict(
+            primal_met=bool(safe and residuals.primal_kw <= PRIMAL_TOLERANCE * problem.rating_kw.sum()),
+            dual_met=bool((apart / self.price_level(price)).sum() <= DUAL_TOLERANCE),
+            hopeless=bool(earlier) and not self._last_safe and min(recent) > 0.99 * min(earlier),
+        )
 
     def draft(self, converged: bool) -> Draft:
         """The last answers or, if the rounds ran out, the last ones that were safe."""
         power, price = self._last if converged else self._last_safe or self._last
         return Draft(power, price, converged, tuple(self._history), self._shortfalls)
-
-
-def opening_position(problem: Problem) -> Cleared:
-    """The tariff at every bus, and no power."""
-    power = np.zeros((len(problem.terms.feeder.buses), 2, problem.terms.horizon.steps))
-    price = power.copy()
-    price[:, 0] = problem.terms.tariff
-    return Cleared(price, power, capped=False)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ems.grid.clearing import Clearing
-from ems.planning.negotiation import Negotiation, opening_position
+from ems.grid.clearing import Clearing, opening_position
+from ems.planning.negotiation import Negotiation
 from ems.planning.problem import Draft
 
 MAX_ROUNDS = 3000
@@ -20,7 +20,7 @@ def negotiate_by_pcpm(table: Negotiation, step: float) -> Draft:
     clear = Clearing(problem.terms)
     per_mw = 1e6 * problem.terms.horizon.slot_hours
     rise, weight = step / per_mw, 1 / (step * per_mw)
-    network = opening_position(problem)
+    network = opening_position(problem.terms)
     multiplier = network.price
     power = problem.by_device(network.power)
     elasticity = (problem.by_bus(np.ones_like(power)) > 0) / weight
@@ -31,5 +31,5 @@ def negotiate_by_pcpm(table: Negotiation, step: float) -> Draft:
         network = clear(network.power + elasticity * predicted, elasticity, problem.by_bus(power))
         multiplier = multiplier + rise * (problem.by_bus(power) - network.power)
         verdict = table.judge(power, price + weight * (power - last), network)
-        if verdict.agreed or table.exhausted:
-            return table.draft(verdict.agreed)
+        if verdict.final or table.exhausted:
+            return table.draft(verdict.final)

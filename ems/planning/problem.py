@@ -28,7 +28,9 @@ class Problem:
     attachment: sparse.csr_array
 
     @classmethod
-    def of(cls, site: Site, horizon: Horizon, nameplates: Mapping[str, Nameplate], islanded: bool) -> "Problem":
+    def of(
+        cls, site: Site, horizon: Horizon, nameplates: Mapping[str, Nameplate], islanded: bool
+    ) -> "Problem":
         names = tuple(member.name for member in site.devices)
         roles = tuple(nameplates[name].role for name in names)
         rating = np.array([nameplates[name].rating_kw for name in names])

@@ -6,34 +6,45 @@ import numpy as np
 
 from ems.errors import InfeasibleError, NotConvergedError
 from ems.exchange import Schedule
-from ems.grid.powerflow import Flow
+from ems.grid.powerflow import Flow, power_flow
 from ems.grid.terms import Terms
 from ems.planning.plan import BusPlan, DevicePlan, Plan, Status
 from ems.planning.problem import Draft, Problem
 
 
 def breaches(terms: Terms, flow: Flow, share: float = 1.0) -> list[str]:
-    """The worst case of each limit that the flow breaks by more than `share` of its tolerance."""
+    """The worst case of each limit broken by more than `share` of its tolerance, gravest first."""
     if not flow.solved.all():
         slot = int(flow.solved.argmin())
+        load = flow.load[:, slot : slot + 1]
+        light = power_flow(terms.feeder, 1e-4 * np.stack([load.real, load.imag], axis=1))
+        weakest = terms.feeder.buses[np.abs(light.voltage - light.voltage[0]).argmax()]
         return [
-            f"at {terms.horizon.label(slot)} the voltage collapses: "
-            f"the lines cannot carry a net load of {flow.load[:, slot].real.sum():.0f} kW"
+            f"at {terms.horizon.label(slot)} the voltage collapses at bus {weakest}: the lines cannot carry "
+            f"a net load of {load.real.sum():.0f} kW. Check nominal_kv, and that impedances are in ohm"
         ]
-    found = []
+    found: dict[str, float] = {}
     for limit in terms.limits:
         breach = limit.breach(flow.readings)
         broken = np.abs(breach) > share * limit.tolerance
         if broken.any():
             row, slot = map(int, np.unravel_index(np.abs(breach).argmax(), breach.shape))
             worst, slots = breach[row, slot], int(broken.any(axis=0).sum())
-            found.append(
+            text = (
                 f"at {terms.horizon.label(slot)} {limit.subjects[row]} is "
                 f"{abs(worst):.{4 if limit.unit == 'pu' else 2}f} {limit.unit} "
                 f"{'above' if worst > 0 else 'below'} {limit.name}"
                 + (f" (the worst of {slots} slots)" if slots > 1 else "")
             )
-    return found
+            found[text] = abs(worst) / limit.tolerance
+    return sorted(found, key=lambda text: -found[text])
+
+
+def overshoot(terms: Terms, flow: Flow) -> float:
+    """One figure for how badly a flow breaks the limits, to tell whether a method still gains ground."""
+    if not flow.solved.all():
+        return float(np.abs(flow.load[:, ~flow.solved].real).sum())
+    return float(sum(np.abs(limit.breach(flow.readings)).sum() / limit.tolerance for limit in terms.limits))
 
 
 def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
@@ -45,12 +56,16 @@ def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
         if draft.converged:
             raise InfeasibleError(f"infeasible: no plan keeps every limit. At best:{causes}")
         after = f" in {rounds} rounds" if rounds else ""
-        raise NotConvergedError(f"{method} did not converge{after}. A plan may exist. In the last draft:{causes}")
+        raise NotConvergedError(
+            f"{method} did not converge{after}. A plan may exist. In the last draft:{causes}"
+        )
 
     warnings = [f"{name} {shortfall}" for name, shortfall in draft.shortfalls.items()]
     status = Status.DEGRADED if warnings else Status.OPTIMAL if draft.converged else Status.FEASIBLE
     if not draft.converged:
-        warnings.append(f"{method} stopped before it converged: the plan is safe, but may not be the cheapest")
+        warnings.append(
+            f"{method} stopped before it converged: the plan is safe, but may not be the cheapest"
+        )
     position = {bus: index for index, bus in enumerate(terms.feeder.buses)}
     return Plan(
         site=site.name,
