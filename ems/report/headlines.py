@@ -47,7 +47,9 @@ def _costs(plan: Plan) -> list[Headline]:
         "losses only" if plan.islanded else f"peak import {number(max(plan.grid.p_kw.max(), 0))} kW",
     )
     costs = [device.cost for device in plan.devices.values() if device.cost is not None]
-    if len(costs) < len(plan.devices):
+    if plan.total_cost is not None:
+        costs = [plan.total_cost - plan.grid_cost]
+    elif len(costs) < len(plan.devices):
         return [Headline("Total cost", None, "", "only the devices know their costs"), grid]
     devices = f"devices {number(sum(costs), 2)} {plan.currency}"
     return [Headline("Total cost", number(plan.grid_cost + sum(costs), 2), plan.currency, devices), grid]

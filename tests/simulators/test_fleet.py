@@ -153,7 +153,11 @@ def test_a_port_taken_at_the_last_moment_is_replaced(tmp_path, monkeypatch):
 
     monkeypatch.setattr(fleet, "_free_addresses", one_taken)
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        servers = fleet._start(SITE, fleet._controllers(SITE, GUANGDONG), tmp_path / "fleet.scd")
+        servers = fleet._start(
+            SITE,
+            {name: fleet.LocalController(each) for name, each in fleet.load_devices(SITE).items()},
+            tmp_path / "fleet.scd",
+        )
         try:
             with MmsControllers(tmp_path / "fleet.scd", NAMES) as link:
                 assert list(link.nameplates) == NAMES

@@ -1,9 +1,8 @@
 """A site's SCL: writing it from the site file, and finding the devices in it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from functools import lru_cache
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -13,6 +12,7 @@ import scl
 from ems.errors import InputError, Problem
 from ems.link.mms import profile
 from ems.site.site import Site
+from ems.site.text import suggest
 from iec61850 import Value, Variable
 
 _NAME_TAG = "microgrid-ems:device"
@@ -60,7 +60,7 @@ def device_icd(site: Site, name: str) -> bytes:
         if name in devices_of(ied):
             return scl.serialise(scl.Document(name, (ied,)))
     names = [member.name for member in site.devices]
-    raise InputError(f"site {site.name} has no device {name!r}{suggestion(name, names)}")
+    raise InputError(f"site {site.name} has no device {name!r}{suggest(name, names)}")
 
 
 def hosted_devices(scd: Path, ied: str) -> list[str]:
@@ -92,7 +92,7 @@ def find_ied(scd: Path, name: str) -> scl.Ied:
     ieds = {ied.name: ied for ied in read_scd(scd).ieds}
     if name not in ieds:
         host = next((ied for ied in ieds.values() if name in devices_of(ied)), None)
-        hint = f"; that device is in IED {host.name}" if host else suggestion(name, list(ieds))
+        hint = f"; that device is in IED {host.name}" if host else suggest(name, list(ieds))
         raise InputError(Problem(f"there is no IED {name!r}{hint}", scd))
     return ieds[name]
 
@@ -113,12 +113,6 @@ def blaming(scd: Path) -> Iterator[None]:
         yield
     except scl.SclError as error:
         raise InputError(Problem(str(error), scd, error.line)) from None
-
-
-def suggestion(name: str, known: Sequence[str]) -> str:
-    if close := get_close_matches(name, known, n=1):
-        return f"; did you mean {close[0]!r}?"
-    return f"; there are {', '.join(known[:20])}{' and more' * (len(known) > 20)}" if known else ""
 
 
 # A fleet starts many servers from one file.
@@ -195,7 +189,7 @@ def _addressed(ieds: list[scl.Ied], addresses: Mapping[str, tuple[str, int]]) ->
     problems = []
     for name, (host, port) in addresses.items():
         if name not in names:
-            problems.append(f"there is no IED {name!r} to give an address to{suggestion(name, names)}")
+            problems.append(f"there is no IED {name!r} to give an address to{suggest(name, names)}")
         elif not (_is_ipv4(host) and 0 < port < 65536):
             problems.append(f"{name}: {host}:{port} must be an IPv4 address and a port from 1 to 65535")
         elif owners.setdefault((host, port), name) != name:
