@@ -38,6 +38,25 @@ class Schedule:
     q_kvar: Floats
 
 
+class Switching(StrEnum):
+    """How a device treats its on/off decisions in one round. A device that has none ignores it."""
+
+    CHOOSE = "choose"
+    RELAX = "relax"
+    """A switch may be partly on."""
+    HOLD = "hold"
+    """Keep the switches of the last answer that chose them for this horizon, or choose if there is none."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What an offer allows beyond the device's own settings."""
+
+    rationing_per_kwh: float = 0.0
+    """Unless 0, the price at which the device gives up needs that it would otherwise insist on."""
+    switching: Switching = Switching.CHOOSE
+
+
 @dataclass(frozen=True, eq=False)
 class Offer:
     """One round's prices for one device.
@@ -57,6 +76,7 @@ class Offer:
     """The kW and kvar that the network expects of the device at this price."""
     weight: Floats
     """How far the price rises for each kW or kvar above the target. Never negative."""
+    rules: Rules = Rules()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +85,9 @@ class Answer:
 
     schedule: Schedule
     shortfall: str = ""
-    """Which of its own limits the device cannot meet at any price, and by how much."""
+    """Which of its own needs this schedule leaves unmet, and by how much."""
+    relaxed: bool = False
+    """Whether a switch is partly on, so that the device could not run this schedule."""
 
 
 class Controller(Protocol):

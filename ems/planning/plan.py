@@ -77,6 +77,8 @@ class Plan:
     buses: Mapping[str, BusPlan]
     convergence: tuple[Residuals, ...]
     warnings: tuple[str, ...]
+    relaxation_gap_kw: float = 0.0
+    """The most by which the method's own account of a slot's losses differs from the AC power flow's."""
 
     def to_json(self) -> str:
         """The text of `plan.json`."""
@@ -136,4 +138,5 @@ def _plan(document: dict[str, Any]) -> Plan:
         buses={name: BusPlan(**record(entry)) for name, entry in document["buses"].items()},
         convergence=tuple(Residuals(**entry) for entry in document["convergence"]),
         warnings=tuple(document["warnings"]),
+        relaxation_gap_kw=document["relaxation_gap_kw"],
     )

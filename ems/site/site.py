@@ -25,6 +25,8 @@ class Grid(Settings):
     voltage_pu: Positive = 1.0
     connected: bool = True
     price_per_kwh: Series
+    breaker: Name | None = None
+    """The IED that holds the coupling breaker. The service reads islanding from it."""
 
 
 class Line(Settings):
@@ -67,6 +69,10 @@ class Member(Settings):
     name: Name
     bus: Name
     settings: LinkedFile | None = None
+    priority: int = 0
+    """In a shortage, the service sheds lower priorities first."""
+    fallback_kw: Series | None = None
+    """What the service assumes of a missing device once its last schedule has run out."""
 
 
 class Site(Settings):

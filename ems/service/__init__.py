@@ -1,0 +1,1 @@
+"""The MGCC as an unattended service."""
