@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ems.arrays import Floats
-from ems.devices.device import Device, Model, Outcome
+from ems.devices.device import Device, Model, Outcome, State
 from ems.devices.shapes import within_circle
-from ems.exchange import Role, Schedule
-from ems.site.horizon import Horizon
+from ems.exchange import Role, Rules, Schedule
+from ems.site.horizon import Horizon, Period
 from ems.site.settings import Contradictions, Fraction, NonNegative, Positive, PositiveFraction, Settings
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ class Battery(Device):
     """
 
     role = Role.STORAGE
+    state_keys = ("initial_kwh",)
 
     capacity_kwh: Positive
     min_kwh: NonNegative = 0.0
@@ -65,36 +66,54 @@ class Battery(Device):
     def rating_kw(self) -> float:
         return max(self.max_charge_kw, self.max_discharge_kw, (self.rated_kva or 0) / 10)
 
-    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+    def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp
 
         dt, rating = horizon.slot_hours, self.rating_kw
         hours = cp.Variable(horizon.steps)  # Energy in hours at the rating keeps the problem well scaled.
-        before = cp.hstack([np.array([self.initial_kwh / rating]), hours])[:-1]
+        before = cp.hstack([np.array([min(self.initial_kwh, self.capacity_kwh) / rating]), hours])[:-1]
         floor = np.minimum(self._floor(horizon), self._fullest(horizon) - 1e-6 * rating)
         limits = [
             hours == self.retention_per_h**dt * before + p / rating * dt,
-            hours >= floor / rating,
             hours <= self.capacity_kwh / rating,
             p / rating >= -self.max_discharge_kw / rating,
             p / rating <= self.max_charge_kw / rating,
             within_circle(p, q, self.rated_kva or rating),
         ]
-        return Model(self._cost(horizon, p / rating, hours), limits)
+        cost = self._cost(horizon, p / rating, hours)
+        if rules.rationing_per_kwh:
+            # It may then stay empty, or miss its target, but it never gives what it does not have.
+            cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(floor / rating - hours))
+            floor = np.minimum(self._stored(horizon, np.zeros(horizon.steps)) - 1e-6 * rating, self.min_kwh)
+        return Model(cost, [*limits, hours >= floor / rating])
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         stored = self._stored(horizon, schedule.p_kw)
         cost = self._cost(horizon, schedule.p_kw / self.rating_kw, stored / self.rating_kw)
         return Outcome(float(cost.value), stored_kwh=stored)
 
-    def shortfall(self, horizon: Horizon) -> str:
-        missing = self._floor(horizon) - self._fullest(horizon)
+    def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:
+        missing = self._floor(horizon) - self._stored(horizon, schedule.p_kw)
         slot = int(missing.argmax())
-        if missing[slot] <= 0.01:
+        if missing[slot] <= 0.05 + 1e-5 * self.capacity_kwh:
             return ""
         final = slot == horizon.steps - 1 and self.final_min_kwh > self.min_kwh
         key = "final_min_kwh" if final else "min_kwh"
-        return f"ends the slot {horizon.label(slot)} {missing[slot]:.1f} kWh short of {key} at full charge"
+        return f"ends the slot {horizon.label(slot)} {missing[slot]:.1f} kWh short of {key}"
+
+    @property
+    def charge_percent(self) -> float:
+        return 100 * self.initial_kwh / self.capacity_kwh
+
+    def with_charge_percent(self, percent: float) -> Self:
+        return self.with_state({"initial_kwh": self.capacity_kwh * min(max(percent / 100, 0), 1)})
+
+    def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
+        wanted, dt = setpoint or 0j, max(period.hours, 1e-9)
+        kept = self.retention_per_h**dt * self.initial_kwh
+        p = min(max(wanted.real, -self.max_discharge_kw), self.max_charge_kw)
+        kwh = min(max(kept + p * dt, min(kept, self.min_kwh)), self.capacity_kwh)
+        return complex((kwh - kept) / dt, wanted.imag), {"initial_kwh": kwh}
 
     def _floor(self, horizon: Horizon) -> Floats:
         floor = np.full(horizon.steps, self.min_kwh)

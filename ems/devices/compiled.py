@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ems.devices.device import Device
 from ems.errors import NotConvergedError
-from ems.exchange import Offer, Schedule
+from ems.exchange import Offer, Rules, Schedule
 from ems.site.horizon import Horizon
 
 # CVXPY keeps global state while it builds a problem, and a gateway's devices answer in threads.
@@ -22,12 +22,12 @@ _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
 class CompiledModel:
-    def __init__(self, device: Device, horizon: Horizon) -> None:
+    def __init__(self, device: Device, horizon: Horizon, rules: Rules) -> None:
         self._rating = device.rating_kw or 1.0
         with _COMPILING:
             per_unit = cp.Variable(2 * horizon.steps)
             power = self._rating * per_unit
-            model = device.model(horizon, power[: horizon.steps], power[horizon.steps :])
+            model = device.model(horizon, rules, power[: horizon.steps], power[horizon.steps :])
             problem = cp.Problem(cp.Minimize(model.cost / horizon.slot_hours), model.constraints)
             data, _, _ = problem.get_problem_data(cp.CLARABEL)
         first = data[cp.settings.PARAM_PROB].var_id_to_col[per_unit.id]

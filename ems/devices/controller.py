@@ -1,12 +1,12 @@
 """The local controller: the only party that sees a device's file."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from ems.devices.device import Device, Responder
+from ems.devices.device import Device
 from ems.exchange import Answer, Nameplate, Offer
-from ems.site.horizon import Horizon
 
 _LEAST_WEIGHT = 1e-12
 """Gives a linear cost one best answer, and changes no other."""
@@ -15,18 +15,13 @@ _LEAST_WEIGHT = 1e-12
 class LocalController:
     def __init__(self, device: Device) -> None:
         self.device = device
-        self._horizon: Horizon | None = None
-        self._respond: Responder
-        self._shortfall = ""
+        self._responder = lru_cache(maxsize=3)(device.responder)
 
     @property
     def nameplate(self) -> Nameplate:
         return Nameplate(self.device.role, self.device.rating_kw)
 
     def answer(self, offer: Offer) -> Answer:
-        if offer.horizon != self._horizon:
-            self._respond = self.device.responder(offer.horizon)
-            self._shortfall = self.device.shortfall(offer.horizon)
-            self._horizon = offer.horizon
-        schedule = self._respond(replace(offer, weight=np.maximum(offer.weight, _LEAST_WEIGHT)))
-        return Answer(schedule, self._shortfall)
+        respond = self._responder(offer.horizon, offer.rules)
+        schedule = respond(replace(offer, weight=np.maximum(offer.weight, _LEAST_WEIGHT)))
+        return Answer(schedule, self.device.shortfall(offer.horizon, schedule))

@@ -9,11 +9,11 @@ import numpy as np
 from pydantic import Field
 
 from ems.arrays import Floats
-from ems.devices.device import Device, Model, Outcome, Responder
+from ems.devices.device import Device, Model, Outcome, Responder, State
 from ems.devices.shapes import along_power_factor, kvar_per_kw
-from ems.devices.window import openings, window_hours
-from ems.exchange import Offer, Role, Schedule
-from ems.site.horizon import Horizon
+from ems.devices.window import openings, window_hours, windows
+from ems.exchange import Offer, Role, Rules, Schedule
+from ems.site.horizon import Horizon, Period
 from ems.site.settings import ClockTime, Contradictions, NonNegative, Positive, PositiveFraction
 
 if TYPE_CHECKING:
@@ -27,7 +27,10 @@ class _Job:
     limit_kw: Floats
     min_kwh: float
     max_kwh: float
-    missing_kwh: float
+
+    def attainable_kwh(self, dt: float) -> float:
+        """The minimum, or what full power gives if that is less."""
+        return min(self.min_kwh, float(self.limit_kw.sum()) * dt)
 
 
 class Deferrable(Device):
@@ -39,6 +42,7 @@ class Deferrable(Device):
     """
 
     role = Role.LOAD
+    state_keys = ("delivered_kwh",)
 
     max_kw: Positive
     power_factor: PositiveFraction = 1.0
@@ -47,6 +51,7 @@ class Deferrable(Device):
     min_kwh: NonNegative
     max_kwh: NonNegative
     unserved_cost_per_kwh: NonNegative = 0.0
+    delivered_kwh: NonNegative | None = None
 
     def contradictions(self) -> Contradictions:
         if self.min_kwh > self.max_kwh:
@@ -63,17 +68,22 @@ class Deferrable(Device):
     def rating_kw(self) -> float:
         return self.max_kw
 
-    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+    def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp
 
         jobs, dt = self._jobs(horizon), horizon.slot_hours
         limits = [(q - kvar_per_kw(self.power_factor) * p) / self.max_kw == 0, p / self.max_kw >= 0]
         limits.append(p / self.max_kw <= sum(job.limit_kw for job in jobs) / self.max_kw)
+        cost = self.unserved_cost_per_kwh * (sum(job.max_kwh for job in jobs) - cp.sum(p) * dt)
         for job in jobs:
             hours = cp.sum(p[job.limit_kw > 0]) * dt / self.max_kw
-            limits += [hours >= job.min_kwh / self.max_kw, hours <= job.max_kwh / self.max_kw]
-        unserved = sum(job.max_kwh for job in jobs) - cp.sum(p) * dt
-        return Model(self.unserved_cost_per_kwh * unserved, limits)
+            missing = job.attainable_kwh(dt) / self.max_kw - hours
+            limits.append(hours <= job.max_kwh / self.max_kw)
+            if rules.rationing_per_kwh:
+                cost += rules.rationing_per_kwh * self.max_kw * cp.pos(missing)
+            else:
+                limits.append(missing <= 0)
+        return Model(cost, limits)
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         jobs, dt = self._jobs(horizon), horizon.slot_hours
@@ -83,11 +93,14 @@ class Deferrable(Device):
         unserved = sum(job.max_kwh for job in jobs) - schedule.p_kw.sum() * dt
         return Outcome(float(self.unserved_cost_per_kwh * unserved), wanted_kw=wanted)
 
-    def shortfall(self, horizon: Horizon) -> str:
-        missing = sum(job.missing_kwh for job in self._jobs(horizon))
-        return f"falls {missing:.1f} kWh short of min_kwh in the time left" if missing > 0.01 else ""
+    def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:
+        missing = sum(
+            max(job.min_kwh - schedule.p_kw[job.limit_kw > 0].sum() * horizon.slot_hours, 0)
+            for job in self._jobs(horizon)
+        )
+        return f"falls {missing:.1f} kWh short of min_kwh" if missing > 0.05 + 1e-5 * self.min_kwh else ""
 
-    def responder(self, horizon: Horizon) -> Responder:
+    def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         jobs, ratio = self._jobs(horizon), kvar_per_kw(self.power_factor)
 
         def respond(offer: Offer) -> Schedule:
@@ -95,39 +108,51 @@ class Deferrable(Device):
             worth = self.unserved_cost_per_kwh - slope
             p = np.zeros(horizon.steps)
             for job in jobs:
-                p += _fill(job, worth, curvature, horizon.slot_hours)
+                p += _fill(job, worth, curvature, horizon.slot_hours, rules)
             return Schedule(p, ratio * p)
 
         return respond
 
+    def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
+        p, delivered = min(max((setpoint or 0j).real, 0), self.max_kw), 0.0
+        for first, last in windows(period, self.opens, self.closes):
+            if last > period.hours:  # Only a window that is still open has anything to remember.
+                assumed = min(self.min_kwh, -first * self.max_kw)
+                before = assumed if self.delivered_kwh is None else self.delivered_kwh
+                delivered = p * period.hours + (before if first < 0 else 0)
+        return complex(p, kvar_per_kw(self.power_factor) * p), {"delivered_kwh": delivered}
+
     def _jobs(self, horizon: Horizon) -> list[_Job]:
         days = openings(horizon, self.opens, self.closes)
-        shares = [day.share for day in days]
+        shares, done = [day.share for day in days], [0.0] * len(days)
         outside = [day.hours_before + day.hours_after for day in days]
-        if len(days) > 1 and days[0].hours_before and days[-1].hours_after:
-            # The horizon cuts a window at each end. Nothing is known of what ran before it, so the two
-            # pieces share one day's energy, as if the horizon repeated.
-            shares[0] = shares[0] + shares.pop()
-            outside[0] = max(outside[0] + outside.pop() - window_hours(self.opens, self.closes), 0)
+        if days and days[0].hours_before:
+            if self.delivered_kwh is not None:
+                done[0], outside[0] = self.delivered_kwh, days[0].hours_after
+            elif len(days) > 1 and days[-1].hours_after:
+                # The horizon cuts a window at each end. Nothing is known of what ran before it, so the
+                # two pieces share one day's energy, as if the horizon repeated.
+                shares[0] = shares[0] + shares.pop()
+                outside[0] = max(outside[0] + outside.pop() - window_hours(self.opens, self.closes), 0)
         jobs, taken = [], np.zeros(horizon.steps, dtype=bool)
-        for share, hours_outside in zip(shares, outside, strict=True):
+        for share, hours_outside, kwh in zip(shares, outside, done, strict=False):
             limit = self.max_kw * np.where(taken, 0, share)  # A slot that two days share goes to the first.
             taken |= share > 0
-            needed = max(self.min_kwh - self.max_kw * hours_outside, 0)
-            reachable = min(needed, limit.sum() * horizon.slot_hours)
             if limit.any():
-                jobs.append(_Job(limit, reachable, self.max_kwh, needed - reachable))
+                needed = self.min_kwh - kwh - self.max_kw * hours_outside
+                jobs.append(_Job(limit, max(needed, 0), max(self.max_kwh - kwh, 0)))
         return jobs
 
 
-def _fill(job: _Job, worth: Floats, curvature: Floats, dt: float) -> Floats:
+def _fill(job: _Job, worth: Floats, curvature: Floats, dt: float, rules: Rules) -> Floats:
     """Maximise Σ worth·p − curvature·p²/2 within a job's limits, by finding the price of its energy."""
 
     def at(price: Floats | float) -> Floats:
         return np.clip((worth - price) / curvature, 0, job.limit_kw)
 
     p = at(0.0)
-    kwh = np.clip(p.sum() * dt, job.min_kwh, job.max_kwh)
+    least = min(job.min_kwh, at(-(rules.rationing_per_kwh or np.inf)).sum() * dt)
+    kwh = np.clip(p.sum() * dt, least, job.max_kwh)
     if kwh == p.sum() * dt:
         return p
     # Between the prices at which a slot starts or fills up, every slot's power is linear in the price.

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 from ems.arrays import Floats
-from ems.exchange import Offer, Role, Schedule
-from ems.site.horizon import Horizon
+from ems.errors import InputError
+from ems.exchange import Offer, Role, Rules, Schedule
+from ems.site.horizon import Horizon, Period
+from ems.site.series import Series
 from ems.site.settings import Settings
 
 # CVXPY takes a second and 80 MB to load. Reading a file or answering in closed form needs none of
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 Responder = Callable[[Offer], Schedule]
+State = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,12 @@ class Device(Settings):
     """A device file. In the equations, p and q are kW and kvar of consumption and dt is in hours."""
 
     role: ClassVar[Role]
+    state_keys: ClassVar[tuple[str, ...]] = ()
+    """The settings that change as the device runs. The file gives only their first values."""
 
     format: Literal[1] = 1
     type: str
+    safe_kw: float | None = None
 
     @property
     @abstractmethod
@@ -51,18 +57,54 @@ class Device(Settings):
         """The most active power that the device can draw or give, and at least a tenth of its kVA."""
 
     @abstractmethod
-    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+    def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         """The cost and limits of a schedule. Some schedule always meets the limits."""
 
     @abstractmethod
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome: ...
 
-    def shortfall(self, horizon: Horizon) -> str:
-        """Which limit the model had to ease because no schedule can meet it, and by how much."""
+    @abstractmethod
+    def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
+        """The power drawn, and what changes in the state. With no setpoint, nobody steers the device."""
+
+    def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:
+        """Which of the owner's needs a schedule leaves unmet, and by how much."""
         return ""
 
-    def responder(self, horizon: Horizon) -> Responder:
+    def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         """What answers offers over this horizon. A kind with a closed form overrides this."""
         from ems.devices.compiled import CompiledModel
 
-        return CompiledModel(self, horizon)
+        return CompiledModel(self, horizon, rules)
+
+    def run(self, period: Period, setpoint: complex | None, luck: float = 1.0) -> tuple[complex, Self]:
+        """The kVA drawn while following a setpoint, or else the safe state, and the device afterwards.
+
+        `luck` is what really came to pass, as a multiple of the forecast.
+        """
+        if setpoint is None and self.safe_kw is not None:
+            setpoint = complex(self.safe_kw)
+        power, changes = self._follow(period, setpoint, luck)
+        return power, self.with_state(changes)
+
+    @property
+    def state(self) -> State:
+        return {key: value for key in self.state_keys if (value := getattr(self, key)) is not None}
+
+    def with_state(self, state: Mapping[str, float]) -> Self:
+        return self.model_copy(update={key: state[key] for key in self.state_keys if key in state})
+
+    @property
+    def charge_percent(self) -> float | None:
+        return None
+
+    def with_charge_percent(self, percent: float) -> Self:
+        return self
+
+
+def expected(forecast: Series, period: Period, otherwise: float) -> float:
+    """A forecast's mean over a period. A device goes on running when its forecast has run out."""
+    try:
+        return float(forecast.over(period.as_slot())[0])
+    except InputError:
+        return otherwise

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ems.devices.device import Device, Model, Outcome, Responder
+from ems.devices.device import Device, Model, Outcome, Responder, State, expected
 from ems.devices.shapes import along_power_factor, kvar_per_kw
-from ems.exchange import Offer, Role, Schedule
-from ems.site.horizon import Horizon
+from ems.exchange import Offer, Role, Rules, Schedule
+from ems.site.horizon import Horizon, Period
 from ems.site.series import NonNegativeSeries
 from ems.site.settings import Fraction, NonNegative, PositiveFraction
 
@@ -35,30 +35,49 @@ class Load(Device):
     def rating_kw(self) -> float:
         return self.forecast_kw.peak
 
-    def model(self, horizon: Horizon, p: cp.Expression, q: cp.Expression) -> Model:
+    def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp
 
         forecast, rating = self.forecast_kw.over(horizon), self.rating_kw or 1.0
         shed = (forecast - p) / rating
+        willing = self.max_shed_fraction * forecast / rating
         limits = [
             shed >= 0,
-            shed <= self.max_shed_fraction * forecast / rating,
+            shed <= (forecast / rating if rules.rationing_per_kwh else willing),
             (q - kvar_per_kw(self.power_factor) * p) / rating == 0,
         ]
-        return Model(horizon.slot_hours * self.shed_cost_per_kw2h * rating**2 * cp.sum_squares(shed), limits)
+        cost = self.shed_cost_per_kw2h * rating**2 * cp.sum_squares(shed)
+        if rules.rationing_per_kwh:
+            cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(shed - willing))
+        return Model(horizon.slot_hours * cost, limits)
+
+    def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:
+        forced = np.maximum((1 - self.max_shed_fraction) * self.forecast_kw.over(horizon) - schedule.p_kw, 0)
+        if forced.max() <= 0.05:
+            return ""
+        kwh, first = forced.sum() * horizon.slot_hours, horizon.label(int((forced > 0.05).argmax()))
+        return f"sheds {kwh:.1f} kWh beyond max_shed_fraction, first at {first}"
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         forecast = self.forecast_kw.over(horizon)
         cost = horizon.slot_hours * self.shed_cost_per_kw2h * np.sum((forecast - schedule.p_kw) ** 2)
         return Outcome(float(cost), wanted_kw=forecast)
 
-    def responder(self, horizon: Horizon) -> Responder:
+    def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         forecast, ratio = self.forecast_kw.over(horizon), kvar_per_kw(self.power_factor)
         least, own = (1 - self.max_shed_fraction) * forecast, 2 * self.shed_cost_per_kw2h
 
         def respond(offer: Offer) -> Schedule:
             slope, curvature = along_power_factor(offer, ratio)
             p = np.clip((own * forecast - slope) / (own + curvature), least, forecast)
+            if rules.rationing_per_kwh:
+                rationed = (own * forecast - slope + rules.rationing_per_kwh) / (own + curvature)
+                p = np.where(rationed < least, np.maximum(rationed, 0), p)
             return Schedule(p, ratio * p)
 
         return respond
+
+    def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
+        forecast = expected(self.forecast_kw, period, 0.0 if setpoint is None else setpoint.real)
+        p = luck * (forecast if setpoint is None else min(max(setpoint.real, 0), forecast))
+        return complex(p, kvar_per_kw(self.power_factor) * p), {}

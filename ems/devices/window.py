@@ -1,12 +1,13 @@
 """A daily window of clock time, laid over a horizon."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
 from ems.arrays import Floats
-from ems.site.horizon import Horizon
+from ems.site.horizon import Horizon, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +27,30 @@ def window_hours(opens: time, closes: time) -> float:
     return ((closes.hour - opens.hour) + (closes.minute - opens.minute) / 60) % 24 or 24
 
 
-def openings(horizon: Horizon, opens: time, closes: time) -> list[Opening]:
-    """Each opening that meets the horizon, in order. One that closes earlier than it opens runs overnight."""
-    zone, dt = horizon.timezone, horizon.slot_hours
-    edges = np.arange(horizon.steps + 1) * dt
+def windows(period: Period, opens: time, closes: time) -> Iterator[tuple[float, float]]:
+    """The hours from the period's start at which each window that meets it opens and closes.
 
-    def hours_in(moment: datetime) -> float:
-        return (moment.timestamp() - horizon.start.timestamp()) / 3600
+    A window that closes earlier than it opens runs overnight.
+    """
 
-    found = []
-    day = horizon.start.astimezone(zone).date() - timedelta(days=1)
-    while (first := hours_in(datetime.combine(day, opens, zone))) < edges[-1]:
-        last = hours_in(datetime.combine(day + timedelta(days=closes <= opens), closes, zone))
+    def hours_in(day: date, clock_time: time) -> float:
+        return (
+            datetime.combine(day, clock_time, period.timezone).timestamp() - period.start.timestamp()
+        ) / 3600
+
+    day = period.start.astimezone(period.timezone).date() - timedelta(days=1)
+    while (first := hours_in(day, opens)) < period.hours:
+        last = hours_in(day + timedelta(days=closes <= opens), closes)
         if last > max(first, 0):
-            share = np.diff(np.clip(edges, first, last)) / dt
-            found.append(Opening(share, max(-first, 0), max(last - edges[-1], 0)))
+            yield first, last
         day += timedelta(days=1)
-    return found
+
+
+def openings(horizon: Horizon, opens: time, closes: time) -> list[Opening]:
+    edges = np.arange(horizon.steps + 1) * horizon.slot_hours
+    return [
+        Opening(
+            np.diff(edges.clip(first, last)) / horizon.slot_hours, max(-first, 0), max(last - edges[-1], 0)
+        )
+        for first, last in windows(Period(horizon.start, horizon.end, horizon.timezone), opens, closes)
+    ]

@@ -8,7 +8,7 @@ cone relaxation can. The tree lets it eliminate the buses in two sweeps. What re
 problem in the multipliers of the few limits that bind.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Cleared:
     power: Floats
     capped: bool
     """Whether a limit gave way."""
+    losses_kw: Floats | None = None
 
 
 def opening_position(terms: Terms) -> Cleared:
@@ -69,7 +70,7 @@ class Clearing:
             if not missed.any() and moved <= 0.03 * np.abs(flow.load).sum(axis=0).max():
                 break
         self._flow = flow
-        return cleared
+        return replace(cleared, losses_kw=flow.losses_kw)
 
     def _flow_towards(self, power: Floats) -> Flow:
         """The flow of `power`, scaled down in any slot where it is too near collapse to expand around."""

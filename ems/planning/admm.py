@@ -6,10 +6,12 @@ against those slopes, and so asks little of a device that sits at a limit and mu
 to move. All scales come from ratings and prices, so nothing depends on the site's size or currency.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ems.arrays import Floats
-from ems.grid.clearing import Clearing, opening_position
+from ems.grid.clearing import Cleared, Clearing, opening_position
 from ems.planning.negotiation import Negotiation
 from ems.planning.problem import Draft
 
@@ -19,21 +21,35 @@ _WEIGHT = np.array([[0.2], [0.07]])
 """For kW and kvar: the share of the price level by which a move of one rating raises a device's price."""
 _FLATTEST, _STEEPEST = 0.3, 300.0
 """The range of a learnt slope, in multiples of that weight."""
+WARM_STEEPEST = 30.0
 _FASTEST_LEARNING = 3.0
 _RELAXATION = 0.8
 _LEARNING_ROUNDS = 40
 """After these, the method fades into ADMM with fixed weights, which is proven to converge."""
 
 
-def negotiate_by_admm(table: Negotiation) -> Draft:
+@dataclass(frozen=True, eq=False)
+class Position:
+    """Where a negotiation stands, and where another can begin."""
+
+    network: Cleared
+    target: Floats
+    steepness: Floats
+
+
+def negotiate_by_admm(table: Negotiation, start: Position | None = None) -> tuple[Draft, Position]:
     problem = table.problem
     clear = Clearing(problem.terms)
     rating = problem.rating_kw[:, None, None]
-    network = opening_position(problem.terms)
+    network = start.network if start else opening_position(problem.terms)
     price = problem.by_device(network.price)
-    target, steepness = np.zeros_like(price), np.ones_like(price)
     unit = _WEIGHT * table.price_level(price) / rating
-    weight = unit * [[0.03], [1]]  # The opening target says nothing yet, so it hardly pulls.
+    if start:
+        target, steepness = start.target, start.steepness
+        weight = unit * np.sqrt(steepness)
+    else:
+        target, steepness = np.zeros_like(price), np.ones_like(price)
+        weight = unit * [[0.03], [1]]  # The opening target says nothing yet, so it hardly pulls.
     last: tuple[Floats, Floats] | None = None
     firmness = 1.0
     while True:
@@ -41,7 +57,7 @@ def negotiate_by_admm(table: Negotiation) -> Draft:
         value = price + weight * (power - target)
         verdict = table.judge(power, value, network)
         if verdict.final or table.exhausted:
-            return table.draft(verdict.final)
+            return table.draft(verdict.final), Position(network, power, steepness)
 
         # Once prices are right, devices with flat costs still trade places for no gain. Firmer weights
         # stop that, and close the last mismatch in a few rounds.

@@ -1,12 +1,12 @@
 """Rounds of prices and schedules, and the rule for when they are over."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ems.arrays import Floats
-from ems.exchange import Controllers, Offer
+from ems.exchange import Answer, Controllers, Offer, Rules
 from ems.grid.clearing import Cleared
 from ems.planning.plan import Residuals
 from ems.planning.problem import Draft, Problem
@@ -42,14 +42,17 @@ class Negotiation:
         controllers: Controllers,
         max_rounds: int,
         on_round: RoundListener | None = None,
+        out_of_time: Callable[[], bool] = lambda: False,
     ) -> None:
         self.problem = problem
-        self._controllers, self._max_rounds, self._on_round = controllers, max_rounds, on_round
+        self.rules = [Rules()] * len(problem.names)
+        self._controllers, self._on_round = controllers, on_round
+        self._max_rounds, self._out_of_time = max_rounds, out_of_time
         self._history: list[Residuals] = []
         self._overshoots: list[float] = []
-        self._shortfalls: dict[str, str] = {}
-        self._last: tuple[Floats, Floats]
-        self._last_safe: tuple[Floats, Floats] | None = None
+        self._answers: Mapping[str, Answer] = {}
+        self._last: Draft
+        self._last_safe: Draft | None = None
 
     @property
     def rounds(self) -> int:
@@ -57,21 +60,17 @@ class Negotiation:
 
     @property
     def exhausted(self) -> bool:
-        return self.rounds >= self._max_rounds
+        return self.rounds >= self._max_rounds or self._out_of_time()
 
     def ask(self, price: Floats, target: Floats, weight: Floats) -> Floats:
         """Run one round. Dividing an offer by a device's trade-off weight multiplies its cost by that."""
         problem, horizon = self.problem, self.problem.terms.horizon
-        answers = self._controllers.exchange(
-            {
-                name: Offer(horizon, price[index] / trade_off, target[index], weight[index] / trade_off)
-                for index, (name, trade_off) in enumerate(
-                    zip(problem.names, problem.cost_weight, strict=True)
-                )
-            }
+        trade_off = problem.cost_weight[:, None, None]
+        parts = zip(problem.names, price / trade_off, target, weight / trade_off, self.rules, strict=True)
+        self._answers = self._controllers.exchange(
+            {name: Offer(horizon, at, aim, pull, rules) for name, at, aim, pull, rules in parts}
         )
-        self._shortfalls = {name: answer.shortfall for name, answer in answers.items() if answer.shortfall}
-        schedules = (answers[name].schedule for name in problem.names)
+        schedules = (self._answers[name].schedule for name in problem.names)
         return np.array([(schedule.p_kw, schedule.q_kvar) for schedule in schedules])
 
     def price_level(self, price: Floats) -> Floats:
@@ -90,7 +89,8 @@ class Negotiation:
         if self._on_round:
             self._on_round(self.rounds, residuals)
 
-        self._last = power, network.price[:, 0]
+        shortfalls = {name: answer.shortfall for name, answer in self._answers.items() if answer.shortfall}
+        self._last = Draft(power, network.price[:, 0], False, (), shortfalls, network.losses_kw)
         flow = problem.flow(power)
         safe = not breaches(problem.terms, flow)
         if safe:
@@ -106,5 +106,5 @@ class Negotiation:
 
     def draft(self, converged: bool) -> Draft:
         """The last answers or, if the rounds ran out, the last ones that were safe."""
-        power, price = self._last if converged else self._last_safe or self._last
-        return Draft(power, price, converged, tuple(self._history), self._shortfalls)
+        draft = self._last if converged else self._last_safe or self._last
+        return replace(draft, converged=converged, convergence=tuple(self._history))

@@ -66,3 +66,5 @@ class Draft:
     """Whether the method met its stopping rule. If the draft still breaks a limit, every plan does."""
     convergence: tuple[Residuals, ...] = ()
     shortfalls: Mapping[str, str] = field(default_factory=dict)
+    losses_kw: Floats | None = None
+    """The losses by the method's own account."""

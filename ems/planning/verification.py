@@ -90,4 +90,7 @@ def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
         },
         convergence=draft.convergence,
         warnings=tuple(warnings),
+        relaxation_gap_kw=0.0
+        if draft.losses_kw is None
+        else float(np.abs(draft.losses_kw - flow.losses_kw).max()),
     )

@@ -39,3 +39,20 @@ class Horizon:
     def label(self, slot: int) -> str:
         """A slot as messages name it: its start on the site's clock."""
         return (self.start + slot * self.step).astimezone(self.timezone).isoformat(timespec="minutes")
+
+
+@dataclass(frozen=True)
+class Period:
+    """A stretch of time of any length, such as that between two measurements."""
+
+    start: datetime
+    end: datetime
+    timezone: ZoneInfo
+
+    @property
+    def hours(self) -> float:
+        return (self.end.timestamp() - self.start.timestamp()) / 3600
+
+    def as_slot(self) -> Horizon:
+        """The nearest that a horizon can come to it."""
+        return Horizon(self.start, max(int(60 * self.hours), 1), 1, self.timezone)

@@ -61,6 +61,15 @@ class Series:
         """Whether this is a number, which covers every horizon."""
         return self._starts is None
 
+    @property
+    def file(self) -> Path | None:
+        return self._origin.file if self._origin else None
+
+    @property
+    def end(self) -> datetime:
+        """When the last row with a value ends."""
+        return self.spans(timedelta(0))[-1][1]
+
     def over(self, horizon: Horizon) -> Floats:
         """The time-weighted mean in each slot. Raises `InputError` unless the series covers the horizon."""
         if self._starts is None:

@@ -1,0 +1,80 @@
+"""Settings that follow their files, and never fall back to nothing."""
+
+import logging
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from ems.errors import InputError, Problem
+from ems.site.series import series_in
+from ems.site.settings import Settings
+from ems.site.site import site_file
+from ems.site.text import read_bytes
+
+log = logging.getLogger(__name__)
+
+S = TypeVar("S", bound=Settings)
+_Stamps = dict[Path, tuple[int, int, int] | None]
+
+
+class Watched(Generic[S]):
+    """The last good reading of a settings file and the series files that it names."""
+
+    def __init__(self, load: Callable[[Path], S], path: Path) -> None:
+        self._load, self._path = load, site_file(path)
+        self.current = load(self._path)
+        self.fault = ""
+        """Why the files on disk are not the ones in use."""
+        self._seen: _Stamps = {}
+        self._seen = self._stamps()
+
+    def refresh(self) -> bool:
+        """Read the files again if they have changed. Returns whether `current` is new."""
+        return self._stamps() != self._seen and self.reload()
+
+    def reload(self) -> bool:
+        before = self._seen = self._stamps()
+        try:
+            fresh = self._load(self._path)
+            self._check_whole(fresh)
+        except InputError as error:
+            self._seen |= _stamps([problem.file for problem in error.problems if problem.file])
+            self.fault = "; ".join(map(str, error.problems[:3]))
+            log.warning("keeping the last good data: %s", self.fault)
+            return False
+        self.current, self.fault = fresh, ""
+        # A file that changed while it was being read keeps its old stamp, and so is read once more.
+        self._seen = {path: before.get(path, stamp) for path, stamp in self._stamps().items()}
+        return True
+
+    def _check_whole(self, fresh: S) -> None:
+        """A file that was cut off may still parse.
+
+        It shows by ending earlier than it did, and either within a day from now or in mid-line.
+        """
+        ends = {series.file: series.end for series in series_in(self.current) if series.file}
+        tomorrow = datetime.now(UTC) + timedelta(hours=25)
+        for series in series_in(fresh):
+            shorter = series.file and series.end < ends.get(series.file, series.end)
+            if series.file and shorter and (series.end < tomorrow or read_bytes(series.file)[-1:] != b"\n"):
+                when = f"{series.end:%Y-%m-%d %H:%M} UTC"
+                message = (
+                    f"it now ends earlier, at {when}, so it may be half-written; complete it, or restart"
+                )
+                raise InputError(Problem(message, series.file))
+
+    def _stamps(self) -> _Stamps:
+        named = [series.file for series in series_in(self.current) if series.file]
+        return _stamps([self._path, *named, *self._seen])
+
+
+def _stamps(paths: list[Path]) -> _Stamps:
+    stamps: _Stamps = {}
+    for path in paths:
+        try:
+            status = path.stat()
+            stamps[path] = status.st_mtime_ns, status.st_size, status.st_ino
+        except OSError:
+            stamps[path] = None
+    return stamps

@@ -1,0 +1,73 @@
+"""A copy of a site whose series go on for as long as a simulation needs."""
+
+import csv
+import json
+from datetime import datetime, timedelta
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ems.api import load_devices
+from ems.arrays import Floats
+from ems.errors import InputError
+from ems.site.document import read_document
+from ems.site.horizon import Horizon
+from ems.site.series import Series
+from ems.site.settings import Settings
+from ems.site.site import load_site, site_file
+
+
+def repeat_site(site_path: Path, folder: Path, start: datetime, days: int) -> Path:
+    """Write a copy that can be planned from any slot of `days` days, and return its `site.yaml`.
+
+    Wherever a series has no value, it takes the one a whole number of its own spans away.
+    """
+    site = load_site(site_path)
+    first = site.horizon_from(start)
+    span = Horizon(
+        first.start, first.step_minutes, first.steps + -(-days * 1440 // first.step_minutes), site.timezone
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def copy(settings: Settings, source: Path, name: str) -> Any:
+        document = json.loads(json.dumps(read_document(source).content))  # as plain lists and dicts
+        for number, (keys, series) in enumerate(settings.walk()):
+            if isinstance(series, Series) and not series.constant:
+                with (folder / f"{name}-{number}.csv").open("w", newline="") as file:
+                    times = (time.isoformat() for time in span.times())
+                    csv.writer(file).writerows(
+                        [("time", "value"), *zip(times, _repeated(series, span), strict=True)]
+                    )
+                reduce(getitem, keys[:-1], document)[keys[-1]] = {
+                    "file": Path(file.name).name,
+                    "column": "value",
+                }
+        return document
+
+    whole, devices = copy(site, site_file(site_path), "site"), load_devices(site)
+    for number, member in enumerate(site.devices):
+        assert member.settings, "load_devices has opened it"
+        name = whole["devices"][number]["settings"] = f"device{number}.yaml"
+        (folder / name).write_text(
+            yaml.safe_dump(copy(devices[member.name], member.settings, f"device{number}"))
+        )
+    (folder / "site.yaml").write_text(yaml.safe_dump(whole, sort_keys=False))
+    return folder / "site.yaml"
+
+
+def _repeated(series: Series, span: Horizon) -> Floats:
+    day = timedelta(days=1)
+    start, end = max(series.spans(span.step), key=lambda stretch: stretch[1] - stretch[0])
+    if end - start < day:
+        raise InputError(f"{series.file} holds less than a whole day, so it cannot be repeated")
+
+    def value(time: datetime) -> float:
+        if not start <= time <= end - span.step:
+            time = start + (time - start) % ((end - start) // day * day)
+        return float(series.over(Horizon(min(time, end - span.step), span.step_minutes, 1, span.timezone))[0])
+
+    return np.array([value(time) for time in span.times()])
