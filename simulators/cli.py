@@ -99,6 +99,29 @@ def fleet(
 
 
 @app.command()
+def replay(
+    site: SiteOrName,
+    days: Annotated[int, typer.Option(min=1, max=366, help="How many days to simulate.")] = 1,
+    start: Start = None,
+    islanded: Islanded = None,
+    forecast_error: Annotated[
+        float, typer.Option(min=0, max=1, help="The standard deviation of load, sun and wind, as a share.")
+    ] = 0.05,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the synthetic forecast errors.")] = 0,
+) -> None:
+    """Run the closed loop, and compare it with simple rules and with perfect foresight.
+
+    Everything runs in this process. Series that are too short are repeated.
+    """
+    from simulators.scoreboard import compare_controllers
+
+    path, own_start = _locate(site)
+    compare_controllers(
+        path, start or own_start, days, islanded=islanded, forecast_error=forecast_error, seed=seed
+    )
+
+
+@app.command()
 def init(
     name: Annotated[str, typer.Argument(metavar="NAME", help=f"A built-in site: {_NAMES}.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it. No file is overwritten.")],

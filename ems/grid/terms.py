@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ems.arrays import Floats
 from ems.grid.feeder import GRID_P, GRID_Q, LOSSES, Feeder
+from ems.grid.powerflow import Flow
 from ems.site.horizon import Horizon
 from ems.site.site import Site
 
@@ -78,6 +79,10 @@ class Terms:
     objective: Kinks
     """What a method minimises: the weighted costs, and the limits."""
     limits: tuple[Limit, ...]
+
+    def cost(self, flow: Flow) -> float:
+        """The money that the network costs over the horizon."""
+        return self.horizon.slot_hours * self.bill.cost_per_h(flow.readings)
 
     @property
     def price_scale(self) -> float:

@@ -21,7 +21,6 @@ _WEIGHT = np.array([[0.2], [0.07]])
 """For kW and kvar: the share of the price level by which a move of one rating raises a device's price."""
 _FLATTEST, _STEEPEST = 0.3, 300.0
 """The range of a learnt slope, in multiples of that weight."""
-WARM_STEEPEST = 30.0
 _FASTEST_LEARNING = 3.0
 _RELAXATION = 0.8
 _LEARNING_ROUNDS = 40

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -90,5 +90,6 @@ def _shifted(memory: _Memory, problem: Problem) -> admm.Position | None:
     if not new.islanded:
         price[:, 0] += new.tariff - old.tariff[slots]
     network = Cleared(price, position.network.power[:, :, slots], capped=False)
-    steepness = np.minimum(position.steepness[:, :, slots], admm.WARM_STEEPEST)
-    return replace(position, network=network, target=position.target[:, :, slots], steepness=steepness)
+    # A device that sat at a limit may be free of it now.
+    steepness = np.minimum(position.steepness[:, :, slots], 3)
+    return admm.Position(network, position.target[:, :, slots], steepness)

@@ -76,7 +76,7 @@ def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
         status=status,
         rounds=rounds,
         seconds=time.perf_counter() - began,
-        grid_cost=terms.horizon.slot_hours * terms.bill.cost_per_h(flow.readings),
+        grid_cost=terms.cost(flow),
         total_cost=None,
         grid=Schedule(flow.grid.real, flow.grid.imag),
         losses_kw=flow.losses_kw,

@@ -59,9 +59,7 @@ class Watched(Generic[S]):
             shorter = series.file and series.end < ends.get(series.file, series.end)
             if series.file and shorter and (series.end < tomorrow or read_bytes(series.file)[-1:] != b"\n"):
                 when = f"{series.end:%Y-%m-%d %H:%M} UTC"
-                message = (
-                    f"it now ends earlier, at {when}, so it may be half-written; complete it, or restart"
-                )
+                message = f"it now ends early, at {when}, so it may be half-written; complete it, or restart"
                 raise InputError(Problem(message, series.file))
 
     def _stamps(self) -> _Stamps:
