@@ -17,7 +17,7 @@ from scl.model import (
 )
 from scl.names import legal_names
 from scl.reader import parse
-from scl.templates import controller_template
+from scl.templates import breaker_template, controller_template
 from scl.writer import serialise
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "NodeType",
     "ReportControl",
     "SclError",
+    "breaker_template",
     "controller_template",
     "legal_names",
     "parse",

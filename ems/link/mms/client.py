@@ -3,16 +3,19 @@
 import secrets
 import time
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
+import scl
 from ems.errors import InputError, Problem, UnreachableError
 from ems.exchange import Answer, Nameplate, Offer
+from ems.link.commitment import Commitment
 from ems.link.mms import profile
-from ems.link.mms.profile import Commitment, ProfileError
+from ems.link.mms.profile import ProfileError
 from ems.link.mms.scd import blaming, devices_of, endpoint, read_scd
 from ems.link.mms.session import Failure, Session
 from ems.planning.plan import Plan
@@ -21,10 +24,11 @@ from iec61850 import MmsError, SilentError
 
 T = TypeVar("T")
 R = TypeVar("R")
+Step = Callable[[Session, Mapping[str, T], float], Mapping[str, R | Failure]]
 
 
-class MmsControllers:
-    """A site's local controllers, reached at the addresses in an SCD. Entering it connects to them.
+class Link:
+    """The sessions with a site's local controllers, at the addresses in an SCD.
 
     Each IED has one association and one thread, so all are served at once and a silent one costs a
     single timeout. A lost association is made again when it is next needed.
@@ -34,19 +38,12 @@ class MmsControllers:
         self._scd, self._devices, self._timeout_s = scd, tuple(devices), timeout_s
         self._sessions: list[Session] = []
         self._threads: dict[Session, ThreadPoolExecutor] = {}
-        self._nameplates: Mapping[str, Nameplate] = {}
         # An answer meant for an earlier run of the MGCC must not pass for one of this run's.
         self._round = secrets.randbelow(profile.LARGEST_ID)
 
-    def __enter__(self) -> Self:
+    def _open(self) -> None:
         self._sessions = _sessions(self._scd, self._devices)
         self._threads = {each: ThreadPoolExecutor(1, f"MMS {each.ied.name}") for each in self._sessions}
-        try:
-            self._nameplates = self._everywhere(Session.nameplates, dict.fromkeys(self._devices))
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
 
     def __exit__(self, *_: object) -> None:
         threads, self._threads = self._threads, {}
@@ -56,33 +53,18 @@ class MmsControllers:
         for thread in threads.values():
             thread.shutdown()
 
-    @property
-    def nameplates(self) -> Mapping[str, Nameplate]:
-        return self._nameplates
-
-    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
-        """Run one round with the named devices.
-
-        Raises `InputError` if a controller blames its own data, and else `UnreachableError` if any
-        gives no usable answer.
-        """
-        self._check_fit({name: offer.horizon for name, offer in offers.items()})
+    def _next_round(self) -> int:
         self._round = self._round % profile.LARGEST_ID + 1
-        return self._everywhere(partial(Session.exchange, round_id=self._round), offers)
+        return self._round
 
-    def commit(self, plan: Plan) -> None:
-        """Put a plan in force from its start. No device is told to act until all have read it back.
-
-        The same plan always has the same id, so after an `UnreachableError` it can be committed again.
-        """
-        self._check_fit(dict.fromkeys(plan.devices, plan.horizon))
-        plan_id = zlib.crc32(plan.to_json().encode()) % profile.LARGEST_ID + 1
+    def _commitments(
+        self, plan: Plan, plan_id: int, effective: datetime, devices: Iterable[str]
+    ) -> dict[str, Commitment]:
         commitments = {
-            name: Commitment(plan_id, plan.horizon.start, plan.horizon, schedule)
-            for name, schedule in plan.devices.items()
+            name: Commitment(plan_id, effective, plan.horizon, plan.devices[name]) for name in devices
         }
-        self._everywhere(Session.stage, commitments, " (nothing was committed)")
-        self._everywhere(Session.activate, commitments, " (the plan may be in force on only some devices)")
+        self._check_fit(dict.fromkeys(commitments, plan.horizon))
+        return commitments
 
     def _check_fit(self, horizons: Mapping[str, Horizon]) -> None:
         points = {name: each.points for session in self._sessions for name, each in session.endpoints.items()}
@@ -97,13 +79,13 @@ class MmsControllers:
                     f"IEC 61850 carries times from 1970 to 2105, not those from {horizon.label(0)}"
                 )
 
-    def _everywhere(
-        self,
-        step: Callable[[Session, Mapping[str, T], float], Mapping[str, R | Failure]],
-        work: Mapping[str, T],
-        consequence: str = "",
-    ) -> dict[str, R]:
-        """Run a step on every IED that holds a device named in `work`, all under one deadline."""
+    def _gather(
+        self, step: Step[T, R], work: Mapping[str, T]
+    ) -> tuple[dict[str, R], dict[str, str], dict[str, InputError]]:
+        """Run a step on every IED that holds a device named in `work`, all under one deadline.
+
+        Gives the results, the causes of failure, and the errors of those that blame their own data.
+        """
         if self._sessions and not self._threads:
             raise RuntimeError("the link is closed")
         deadline = time.monotonic() + self._timeout_s
@@ -113,6 +95,7 @@ class MmsControllers:
                 with blaming(self._scd):
                     return session.attempt(lambda: step(session, share, deadline), deadline)
             except (MmsError, ProfileError) as error:
+                self._failed(session, error, self._timeout_s)
                 return dict.fromkeys(share, error)
 
         futures = {
@@ -121,23 +104,70 @@ class MmsControllers:
             if (share := {name: work[name] for name in session.endpoints if name in work})
         }
         results: dict[str, R] = {}
-        problems: list[Problem] = []
         causes: dict[str, str] = {}
+        blamed: dict[str, InputError] = {}
         for session, future in futures.items():
             for name, result in future.result().items():
                 if isinstance(result, InputError):
-                    problems.append(Problem(f"{name}: {result}"))
+                    blamed[name] = result
                 elif isinstance(result, MmsError | ProfileError):
-                    wait = f" within {self._timeout_s:g} s" if isinstance(result, SilentError) else ""
-                    causes[name] = (
-                        f"IED {session.ied.name} at {session.ied.address}: {result}{wait}{consequence}"
-                    )
+                    causes[name] = self._cause(session.ied, result, self._timeout_s)
                 else:
                     results[name] = result
-        if problems:
-            raise InputError(problems)
+        return results, causes, blamed
+
+    def _failed(self, session: Session, error: Exception, waited_s: float) -> None:
+        """Called on an IED's thread when a step fails for all of its devices."""
+
+    @staticmethod
+    def _cause(ied: scl.Ied, error: Exception, waited_s: float) -> str:
+        wait = f" within {waited_s:g} s" if isinstance(error, SilentError) else ""
+        return f"IED {ied.name} at {ied.address}: {error}{wait}"
+
+
+class MmsControllers(Link):
+    """A link for one plan. Entering it connects to every device, and each of them must answer."""
+
+    _nameplates: Mapping[str, Nameplate]
+
+    def __enter__(self) -> Self:
+        self._open()
+        try:
+            self._nameplates = self._everywhere(Session.nameplates, dict.fromkeys(self._devices))
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    @property
+    def nameplates(self) -> Mapping[str, Nameplate]:
+        return self._nameplates
+
+    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
+        """Run one round with the named devices.
+
+        Raises `InputError` if a controller blames its own data, and else `UnreachableError` if any
+        gives no usable answer.
+        """
+        self._check_fit({name: offer.horizon for name, offer in offers.items()})
+        return self._everywhere(partial(Session.exchange, round_id=self._next_round()), offers)
+
+    def commit(self, plan: Plan) -> None:
+        """Put a plan in force from its start. No device is told to act until all have read it back.
+
+        The same plan always has the same id, so after an `UnreachableError` it can be committed again.
+        """
+        plan_id = zlib.crc32(plan.to_json().encode()) % profile.LARGEST_ID + 1
+        commitments = self._commitments(plan, plan_id, plan.horizon.start, plan.devices)
+        self._everywhere(Session.stage, commitments, " (nothing was committed)")
+        self._everywhere(Session.activate, commitments, " (the plan may be in force on only some devices)")
+
+    def _everywhere(self, step: Step[T, R], work: Mapping[str, T], consequence: str = "") -> dict[str, R]:
+        results, causes, blamed = self._gather(step, work)
+        if blamed:
+            raise InputError(Problem(f"{name}: {error}") for name, error in blamed.items())
         if causes:
-            raise UnreachableError(causes)
+            raise UnreachableError({name: cause + consequence for name, cause in causes.items()})
         return {name: results[name] for name in work}
 
 

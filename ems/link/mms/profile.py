@@ -16,7 +16,8 @@ import numpy as np
 
 from ems.arrays import Floats
 from ems.errors import InputError
-from ems.exchange import Answer, Nameplate, Offer, Role, Schedule
+from ems.exchange import Answer, Nameplate, Offer, Role, Rules, Schedule, Switching
+from ems.link.commitment import Commitment
 from ems.site.horizon import Horizon
 from iec61850 import Value
 
@@ -29,6 +30,10 @@ LARGEST_ID = 2**31 - 1
 
 class ProfileError(Exception):
     """The other end sent something that the profile does not allow."""
+
+
+class RejectedError(ProfileError):
+    """An answer that cannot be true."""
 
 
 class Dsch(NamedTuple):
@@ -53,27 +58,36 @@ REVISION = "DSCC1.PrfRev.setVal"
 ROLE = "DRCT1.Role.setVal"
 RATING = "DRCT1.WRtg.setMag.f"
 TIME_ZONE = "DSCC1.TmZn.setVal"
+RATIONING = "DSCC1.RtnPrc.setMag.f"
+SWITCHING = "DSCC1.SwMod.setVal"
 ROUND = PRICE[0].id
 OUTCOME = "DSCC1.AnsSt.stVal"
 MESSAGE = "DSCC1.AnsMsg.stVal"
+RELAXED = "DSCC1.AnsRlx.stVal"
 SEAL = STAGED[0].id
 COMMIT_TIME = "DSCC1.CmtTm.setTm"
 COMMIT = "DSCC1.CmtId.setVal"
 EFFECTIVE = "DSCC1.ActTm.setTm"
 REPORT_BLOCK = "LLN0.urcbAnswer"
-QUALITIES = ("MMXU1.TotW.q", "MMXU1.TotVAr.q", "ZBAT1.SocPct.q")
+MEASURED = ("MMXU1.TotW", "MMXU1.TotVAr", "ZBAT1.SocPct")
+SETPOINT = ("DSCC1.WSpt", "DSCC1.VArSpt")
 
 NAMEPLATE = (ROLE, RATING)
 HORIZON = (*(path for node in _OFFERED for path in (node.points, node.time)), TIME_ZONE)
-OFFER = (*(node.val for node in _OFFERED), ROUND)
-ANSWER = (*(path for node in DRAFT for path in (node.points, node.val, node.id)), OUTCOME, MESSAGE)
+OFFER = (*(node.val for node in _OFFERED), RATIONING, SWITCHING, ROUND)
+ANSWER = (*(path for node in DRAFT for path in (node.points, node.val, node.id)), OUTCOME, MESSAGE, RELAXED)
 STAGING = (*(path for node in STAGED for path in (node.points, node.val, node.time)), COMMIT_TIME)
+READING = (*NAMEPLATE, IN_FORCE[0].id, *(f"{name}.{part}" for name in MEASURED for part in ("mag.f", "q")))
 PATHS = (
     *(path for node in (*_OFFERED, *DRAFT, *STAGED, *IN_FORCE) for path in node),
-    *(REVISION, *NAMEPLATE, *HORIZON, *OFFER, *ANSWER, *STAGING, COMMIT, EFFECTIVE, *QUALITIES),
+    *(REVISION, *NAMEPLATE, *HORIZON, *OFFER, *ANSWER, *STAGING, COMMIT, EFFECTIVE),
+    *(f"{name}.{part}" for name in (*MEASURED, *SETPOINT) for part in ("mag.f", "q", "t")),
 )
 
 _ROLES = {1: Role.GENERATOR, 2: Role.RENEWABLE, 3: Role.STORAGE, 4: Role.LOAD}
+_SWITCHINGS = {1: Switching.CHOOSE, 2: Switching.RELAX, 3: Switching.HOLD}
+# The bits of a quality. The first two are its validity.
+_INVALID, _SUBSTITUTED, _UNUSABLE = frozenset({1}), frozenset({10}), frozenset({0, 1, 11})
 # Multiples of the rating beyond which a schedule is absurd. A poor power factor is not.
 _MOST_P, _MOST_Q = 2, 20
 _MESSAGE_BYTES = 255
@@ -87,15 +101,47 @@ class Outcome(IntEnum):
     FAILED = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Commitment:
-    """One device's part of a committed plan."""
+@dataclass(frozen=True)
+class Reading:
+    """What was last seen of one device. A value of bad quality is None."""
 
-    plan_id: int
-    effective: datetime
-    """When the device starts to follow it."""
-    horizon: Horizon
-    schedule: Schedule
+    fault: str = ""
+    """Why its link is down. Empty while it is up."""
+    plan_id: int | None = None
+    """The last plan committed to it, as last read from it."""
+    p_kw: float | None = None
+    q_kvar: float | None = None
+    charge_percent: float | None = None
+    latency_s: float | None = None
+    """How long its IED took to answer the last poll."""
+    rejected_answers: int = 0
+    nameplate: Nameplate | None = None
+
+
+def parse_reading(values: Values, latency_s: float) -> Reading:
+    p_kw, q_kvar, charge = (measured(values, name) for name in MEASURED)
+    plan_id = _get(values, IN_FORCE[0].id, int) or None
+    return Reading("", plan_id, p_kw, q_kvar, charge, latency_s, nameplate=parse_nameplate(values))
+
+
+def measured_values(numbers: Mapping[str, float | None], at: datetime, *, modelled: bool = False) -> Values:
+    """Data objects of the class MV. One without a number is invalid."""
+    values: dict[str, Value] = {}
+    for name, number in numbers.items():
+        quality = _INVALID if number is None else _SUBSTITUTED if modelled else frozenset()
+        values |= {f"{name}.mag.f": float(number or 0), f"{name}.q": quality, f"{name}.t": at}
+    return values
+
+
+def measured(values: Values, name: str) -> float | None:
+    number = values.get(f"{name}.mag.f")
+    good = is_good(values.get(f"{name}.q"))
+    return number if good and isinstance(number, float) and np.isfinite(number) else None
+
+
+def is_good(quality: Value) -> bool:
+    """Whether a value is valid, and not from a test."""
+    return isinstance(quality, frozenset) and not quality & _UNUSABLE
 
 
 def nameplate_values(nameplate: Nameplate) -> Values:
@@ -122,7 +168,12 @@ def horizon_values(horizon: Horizon, points: int) -> Values:
 def offer_values(offer: Offer, round_id: int, points: int) -> Values:
     rows = (*offer.price, *offer.target, *offer.weight)
     values: dict[str, Value] = {node.val: _pad(row, points) for node, row in zip(_OFFERED, rows, strict=True)}
-    return values | {ROUND: round_id}
+    return {**values, **rules_values(offer.rules), ROUND: round_id}
+
+
+def rules_values(rules: Rules) -> Values:
+    switching = next(number for number, each in _SWITCHINGS.items() if each is rules.switching)
+    return {RATIONING: float(rules.rationing_per_kwh), SWITCHING: switching}
 
 
 def parse_offer(values: Values) -> Offer:
@@ -133,7 +184,10 @@ def parse_offer(values: Values) -> Offer:
     )
     if (weight < 0).any():
         raise ProfileError("a weight is negative")
-    return Offer(horizon, price, target, weight)
+    rationing, switching = _get(values, RATIONING, float), _get(values, SWITCHING, int)
+    if not 0 <= rationing < np.inf or switching not in _SWITCHINGS:
+        raise ProfileError(f"{RATIONING} must be finite and not negative, and {SWITCHING} from 1 to 3")
+    return Offer(horizon, price, target, weight, Rules(rationing, _SWITCHINGS[switching]))
 
 
 def answer_values(answer: Answer, round_id: int, points: int, outcome: Outcome = Outcome.ANSWERED) -> Values:
@@ -144,6 +198,7 @@ def answer_values(answer: Answer, round_id: int, points: int, outcome: Outcome =
         **_schedule_values(DRAFT, answer.schedule, points),
         OUTCOME: int(outcome),
         MESSAGE: message.decode(errors="ignore"),
+        RELAXED: bool(answer.relaxed),
         **{node.id: round_id for node in DRAFT},
     }
 
@@ -168,12 +223,12 @@ def parse_answer(values: Values, steps: int, nameplate: Nameplate) -> Answer:
     try:
         p_kw, q_kvar = (_row(values, node, steps) for node in DRAFT)
     except ProfileError as error:
-        raise ProfileError(f"its answer is rejected: {error}") from None
+        raise RejectedError(f"its answer is rejected: {error}") from None
     for row, multiple, unit in ((p_kw, _MOST_P, "kW"), (q_kvar, _MOST_Q, "kvar")):
         if (peak := np.abs(row).max()) > multiple * max(nameplate.rating_kw, 1):
             absurdity = f"{peak:g} {unit} is absurd for a rating of {nameplate.rating_kw:g} kW"
-            raise ProfileError(f"its answer is rejected: {absurdity}")
-    return Answer(Schedule(p_kw, q_kvar), message)
+            raise RejectedError(f"its answer is rejected: {absurdity}")
+    return Answer(Schedule(p_kw, q_kvar), message, _get(values, RELAXED, bool))
 
 
 def staging_values(commitment: Commitment, points: int) -> Values:

@@ -49,6 +49,7 @@ def site_scd(
     """The SCD of a site's local controllers, from the site file alone.
 
     Each device has an IED of its own name, or is a logical device of a gateway GW1, GW2 and so on.
+    The coupling breaker, if the site names one, has the last IED.
     An IED that `addresses` does not name gets 127.0.0.1 and the next unused port from 10102.
     """
     return scl.serialise(scl.Document(site.name, _ieds(site, addresses or {}, devices_per_ied)))
@@ -95,6 +96,15 @@ def find_ied(scd: Path, name: str) -> scl.Ied:
         hint = f"; that device is in IED {host.name}" if host else suggest(name, list(ieds))
         raise InputError(Problem(f"there is no IED {name!r}{hint}", scd))
     return ieds[name]
+
+
+def breaker_ied(scd: Path, name: str) -> scl.Ied:
+    """The IED that a site names as its `grid.breaker`."""
+    ieds = {ied.name: ied for ied in read_scd(scd).ieds}
+    if found := ieds.get(name) or ieds.get(_breaker_name(name)):
+        return found
+    advice = suggest(name, list(ieds)) or "; add that IED, or generate the SCD again"
+    raise InputError(Problem(f"there is no IED {name!r}, which the site names as its breaker{advice}", scd))
 
 
 def read_scd(scd: Path) -> scl.Document:
@@ -145,7 +155,16 @@ def _ieds(site: Site, addresses: Mapping[str, tuple[str, int]], devices_per_ied:
                 _device(blank, legal[name], name, site) for name in names[start : start + devices_per_ied]
             ]
             ieds.append(replace(template, name=f"GW{number}", devices=_with_offer_sets(devices)))
+    if site.grid.breaker:
+        name = _breaker_name(site.grid.breaker)
+        if name.lower() in (ied.name.lower() for ied in ieds):
+            raise InputError(f"grid.breaker is {name}, and so is a device's IED; give it another name")
+        ieds.append(replace(scl.breaker_template(), name=name, description=site.grid.breaker))
     return _addressed(ieds, addresses)
+
+
+def _breaker_name(name: str) -> str:
+    return scl.legal_names([name], _LONGEST_DOMAIN - len("CB"))[name]
 
 
 def _device(blank: scl.LogicalDevice, inst: str, name: str, site: Site) -> scl.LogicalDevice:

@@ -4,20 +4,22 @@ import logging
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
 from ems.errors import InputError, Problem
-from ems.exchange import Controller
+from ems.exchange import Controller, Rules
+from ems.link.commitment import Commitment
 from ems.link.mms import profile
-from ems.link.mms.profile import Commitment, Outcome, ProfileError
+from ems.link.mms.profile import Outcome, ProfileError
 from ems.link.mms.scd import Endpoint, blaming, devices_of, endpoint, find_ied
 from ems.site.horizon import Horizon
 from iec61850 import ListenError, Server, Value
 
 log = logging.getLogger(__name__)
 
-_INVALID = frozenset({1})
+_DEFAULT_RULES = profile.rules_values(Rules())
 _OFFER_INPUTS = {*profile.HORIZON, *profile.OFFER} - {
     node.time for node in (profile.PRICE[1], *profile.TARGET, *profile.WEIGHT)
 }
@@ -79,7 +81,9 @@ class _Device:
         for path in _WRITABLE:
             server.accept_writes(endpoint.variables[path], handlers.get(path))
         self._publish({profile.REVISION: profile.VERSION, **profile.nameplate_values(controller.nameplate)})
-        self._publish(dict.fromkeys(profile.QUALITIES, _INVALID))
+        self._publish(
+            profile.measured_values(dict.fromkeys((*profile.MEASURED, *profile.SETPOINT)), datetime.now(UTC))
+        )
 
     def _read(self, paths: Iterable[str]) -> profile.Values:
         return {path: self._server.read(self._endpoint.variables[path]) for path in paths}
@@ -96,7 +100,11 @@ class _Device:
     def _answer(self, round_id: int) -> profile.Values:
         points = self._endpoint.points
         try:
-            offer = profile.parse_offer(self._read(_OFFER_INPUTS))
+            written = self._read(_OFFER_INPUTS)
+            # Rules last for one round, so that a client that knows nothing of them inherits none.
+            if any(written[path] != value for path, value in _DEFAULT_RULES.items()):
+                self._publish(_DEFAULT_RULES)
+            offer = profile.parse_offer(written)
             if offer.horizon != self._horizon:
                 self._publish(
                     {node.time: profile.slot_times(offer.horizon, points) for node in profile.DRAFT}

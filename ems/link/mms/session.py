@@ -1,17 +1,19 @@
 """The MGCC's conversation with one IED, on behalf of all the devices that it holds."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import scl
 from ems.errors import InputError
 from ems.exchange import Answer, Nameplate, Offer
+from ems.link.commitment import Commitment
 from ems.link.mms import profile
-from ems.link.mms.profile import Commitment, ProfileError
+from ems.link.mms.profile import ProfileError, Reading, RejectedError
 from ems.link.mms.scd import Endpoint
 from ems.site.horizon import Horizon
-from iec61850 import Client, DisconnectedError, MmsError, SilentError, Value, Variable
+from iec61850 import Client, DisconnectedError, MmsError, RefusedError, SilentError, Value, Variable
 
 T = TypeVar("T")
 Failure = MmsError | ProfileError | InputError
@@ -31,6 +33,7 @@ class Session:
         self._paths = {
             each.variables[path]: path for each in self.endpoints.values() for path in profile.ANSWER
         }
+        self.rejected: Counter[str] = Counter()
         self._nameplates: dict[str, Nameplate] = {}
         self._horizons: dict[str, Horizon] = {}
 
@@ -49,6 +52,13 @@ class Session:
 
     def nameplates(self, _wanted: Mapping[str, None], _deadline: float) -> Mapping[str, Nameplate]:
         return self._nameplates
+
+    def poll(self, deadline: float) -> dict[str, Reading]:
+        began = time.monotonic()
+        found = self._read(dict.fromkeys(self.endpoints, profile.READING), deadline)
+        latency_s = time.monotonic() - began
+        self._nameplates |= {name: profile.parse_nameplate(values) for name, values in found.items()}
+        return {name: profile.parse_reading(values, latency_s) for name, values in found.items()}
 
     def exchange(
         self, offers: Mapping[str, Offer], deadline: float, round_id: int
@@ -74,17 +84,15 @@ class Session:
             for name, commitment in commitments.items()
         }
         self._horizons.clear()  # staging sets the time zone too
-        self.client.write(self._named(values), deadline)
-        return self._read_back(values, deadline)
+        return self._write_and_check(values, values, deadline)
 
     def activate(self, commitments: Mapping[str, Commitment], deadline: float) -> dict[str, Failure | None]:
         ids = {name: {profile.COMMIT: commitment.plan_id} for name, commitment in commitments.items()}
-        self.client.write(self._named(ids), deadline)
         expected = {
             name: profile.in_force_values(commitment, self.endpoints[name].points)
             for name, commitment in commitments.items()
         }
-        return self._read_back(expected, deadline)
+        return self._write_and_check(ids, expected, deadline)
 
     def _connect(self, deadline: float) -> None:
         self._horizons.clear()
@@ -128,7 +136,10 @@ class Session:
                     )
                 except (ProfileError, InputError) as error:
                     results[name] = error
+                    self.rejected[name] += isinstance(error, RejectedError)
                     self._horizons.pop(name)  # someone else may have written another
+            elif self.endpoints[name].variables[profile.DRAFT[-1].id] in report.values:
+                self.rejected[name] += 1
         return results
 
     def _named(self, values: Mapping[str, profile.Values]) -> dict[Variable, Value]:
@@ -149,13 +160,19 @@ class Session:
             name: {path: found[variable] for path, variable in own.items()} for name, own in variables.items()
         }
 
-    def _read_back(
-        self, expected: Mapping[str, profile.Values], deadline: float
+    def _write_and_check(
+        self, values: Mapping[str, profile.Values], expected: Mapping[str, profile.Values], deadline: float
     ) -> dict[str, Failure | None]:
+        """What reads back decides, so one device's refusal is not held against the others of its IED."""
+        refusal = None
+        try:
+            self.client.write(self._named(values), deadline)
+        except RefusedError as error:
+            refusal = RefusedError(f"{error}; the controller's log says why")
         results: dict[str, Failure | None] = {}
         for name, found in self._read(expected, deadline).items():
             wrong = [path for path, value in expected[name].items() if not profile.same(value, found[path])]
             results[name] = (
-                ProfileError(f"{wrong[0]} reads back differently from the plan") if wrong else None
+                refusal or ProfileError(f"{wrong[0]} reads back differently from the plan") if wrong else None
             )
         return results
