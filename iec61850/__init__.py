@@ -3,6 +3,7 @@
 from iec61850.client import Client, Report
 from iec61850.errors import DisconnectedError, ListenError, MmsError, RefusedError, SilentError
 from iec61850.server import Server
+from iec61850.tls import Tls
 from iec61850.variables import Value, Variable
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Report",
     "Server",
     "SilentError",
+    "Tls",
     "Value",
     "Variable",
 ]

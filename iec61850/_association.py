@@ -8,9 +8,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from iec61850._library import Pointer, ReportHandler, ResponseHandler, StateHandler, lib
+from iec61850._sockets import connections
+from iec61850._tunnel import Outbound
 from iec61850._values import largest_size, native, python
 from iec61850.errors import DisconnectedError, MmsError, RefusedError, SilentError
 from iec61850.variables import Value, Variable
@@ -21,6 +22,9 @@ _NEVER_MS = 2**31 - 1  # deadlines are kept here, by a clock that is never stepp
 _MOST_OUTSTANDING = 5
 _SPILL_BYTES = 64_000
 _SUCCESS = -1
+_NO_CONNECTION = (
+    "cannot connect; is the IED running at this address? If so, it may need TLS, or expect another client"
+)
 _ACCESS_ERRORS = (
     "object-invalidated", "hardware-fault", "temporarily-unavailable", "object-access-denied",
     "object-undefined", "invalid-address", "type-unsupported", "type-inconsistent",
@@ -45,9 +49,12 @@ class Request:
 class Association:
     """The library runs only inside this object's methods, on the caller's thread, so nothing races."""
 
-    def __init__(self, address: Address, deadline: float, cancel: threading.Event) -> None:
+    def __init__(
+        self, address: Address, deadline: float, cancel: threading.Event, tunnel: Outbound | None = None
+    ) -> None:
         self.reports: deque[Value] = deque()
-        self._address, self._cancel = address, cancel
+        self._address = tunnel.entrance if tunnel else address
+        self._cancel, self._tunnel = cancel, tunnel
         self._state = _CONNECTING
         self._responses: dict[int, tuple[int, list[Value] | None]] = {}
         self._window = _SPILL_BYTES
@@ -68,6 +75,8 @@ class Association:
         if connection:
             lib.MmsConnection_destroy(connection)
             del self._on_read, self._on_write, self._on_report, self._on_state
+            if self._tunnel:
+                self._tunnel.close()
 
     def run(self, requests: Sequence[Request], deadline: float) -> list[list[Value]]:
         """Send requests in order, as many at once as was negotiated. Gives each one's results."""
@@ -110,9 +119,11 @@ class Association:
         lib.MmsConnection_setConnectionStateChangedHandler(connection, self._on_state, None)
         lib.MmsConnection_connectAsync(connection, error, self._address.host.encode(), self._address.port)
         if not error.value:
+            if self._tunnel:
+                self._tunnel.start()
             self.wait(lambda: self._state != _CONNECTING, deadline)
         if self._state != _CONNECTED:
-            raise DisconnectedError("cannot connect; is the IED running at this address?")
+            raise DisconnectedError(self._tunnel.why_refused() if self._tunnel else _NO_CONNECTION)
 
     def _send(self, request: Request) -> int:
         if not self._connection or self._state != _CONNECTED:
@@ -202,16 +213,13 @@ def _widen_send_buffer(peer: Address, wanted: int) -> int:
     """Make room in the sockets to a peer for a burst of requests. Gives the bytes they surely take.
 
     What a socket will not take at once spills into a buffer of one message, and beyond that the
-    library drops it without a word. It does not give its socket away, so that is found by its peer.
+    library drops it without a word.
     """
     room = 0
-    for entry in Path("/proc/self/fd").glob("*"):
-        with suppress(OSError):
-            if not str(entry.readlink()).startswith("socket:"):
-                continue
-            with socket.fromfd(int(entry.name), socket.AF_INET, socket.SOCK_STREAM) as candidate:
-                if candidate.getpeername() == (peer.host, peer.port):
-                    candidate.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, wanted)
-                    # Linux reports twice the room, and keeps the second half for its own accounts.
-                    room = candidate.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
+    for candidate, _, far in connections():
+        if far == (peer.host, peer.port):
+            with suppress(OSError):
+                candidate.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, wanted)
+                # Linux reports twice the room, and keeps the second half for its own accounts.
+                room = candidate.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
     return room

@@ -20,6 +20,8 @@ ReportHandler = CFUNCTYPE(None, c_void_p, c_char_p, c_char_p, c_void_p, c_bool)
 StateHandler = CFUNCTYPE(None, c_void_p, c_void_p, c_int)
 # (attribute, value, connection, parameter) -> access result. The library owns the value.
 WriteHandler = CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p)
+# (server, connection, whether it opened or closed, parameter)
+ConnectionHandler = CFUNCTYPE(None, c_void_p, c_void_p, c_bool, c_void_p)
 
 
 class Negotiated(ctypes.Structure):
@@ -70,6 +72,8 @@ _QUICK: dict[str, tuple[Any, ...]] = {
     "IedServer_setLocalIpAddress": (None, _P, _S),
     "IedServer_setWriteAccessPolicy": (None, _P, c_int, c_int),
     "IedServer_handleWriteAccess": (None, _P, _P, WriteHandler, _P),
+    "IedServer_setConnectionIndicationHandler": (None, _P, ConnectionHandler, _P),
+    "ClientConnection_getPeerAddress": (_S, _P),
     "IedServer_isRunning": (c_bool, _P),
     "IedServer_getAttributeValue": (_P, _P, _P),
     "IedServer_updateAttributeValue": (None, _P, _P, _P),

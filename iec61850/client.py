@@ -1,14 +1,17 @@
 """An MMS client for one IED."""
 
 import threading
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Self
 
 from iec61850._association import Association, Request, check_written
+from iec61850._tunnel import Outbound
 from iec61850._values import largest_size
 from iec61850.errors import DisconnectedError, MmsError, RefusedError
+from iec61850.tls import Tls, warn_if_exposed
 from iec61850.variables import Value, Variable
 from scl import Ied, LogicalDevice, SclError
 
@@ -33,15 +36,17 @@ class Client:
     """Talks to the IED at the address in its SCL.
 
     Calls block until their deadline, a `time.monotonic` value, and requests within a call are
-    pipelined. It has no thread and costs nothing between calls. To talk to many IEDs at once, give
+    pipelined. Only TLS takes a thread of its own. To talk to many IEDs at once, give
     each client a thread; only `cancel` may be called from another. After an `MmsError` other than
     `RefusedError` the client is disconnected, and `connect` starts afresh.
     """
 
-    def __init__(self, ied: Ied) -> None:
+    def __init__(self, ied: Ied, tls: Tls | None = None) -> None:
         if ied.address is None:
             raise SclError(f"IED {ied.name} has no IP address in the Communication section")
-        self._ied, self._address = ied, ied.address
+        if tls is None:
+            warn_if_exposed(ied.name, ied.address)
+        self._ied, self._address, self._tls = ied, ied.address, tls
         self._association: Association | None = None
         self._cancel = threading.Event()
         self._subscriptions: dict[str, tuple[str, Sequence[Variable]]] = {}
@@ -73,7 +78,15 @@ class Client:
     def connect(self, deadline: float) -> None:
         """Make a new association, with no report enabled."""
         self.close()
-        self._association = Association(self._address, deadline, self._cancel)
+
+        def given_up() -> bool:
+            return self._cancel.is_set() or time.monotonic() > deadline
+
+        try:
+            tunnel = Outbound(self._ied.name, self._address, self._tls, given_up) if self._tls else None
+            self._association = Association(self._address, deadline, self._cancel, tunnel)
+        except OSError as error:
+            raise DisconnectedError(f"cannot connect: {error.strerror}") from None
 
     def close(self) -> None:
         """End the association, which frees its report control blocks."""

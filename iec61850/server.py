@@ -3,24 +3,29 @@
 import logging
 import socket
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Self
 
-from iec61850._library import Pointer, WriteHandler, lib
+from iec61850._library import ConnectionHandler, Pointer, WriteHandler, lib
 from iec61850._model import CONSTRAINTS, Model
+from iec61850._sockets import hang_up
+from iec61850._tunnel import Inbound
 from iec61850._values import native, python
 from iec61850.errors import ListenError
+from iec61850.tls import Tls, warn_if_exposed
 from iec61850.variables import Value, Variable
-from scl import Address, Ied, SclError
+from scl import Ied, SclError
 
 log = logging.getLogger(__name__)
 
 _IDLE_MS = 100
 _REPORT_BUFFER_BYTES = 256 * 1024
 _DENY = 1
-_STORED_BY_HANDLER, _TYPE_INCONSISTENT, _VALUE_INVALID = -3, 7, 11
+_STORED_BY_HANDLER, _ACCESS_DENIED, _TYPE_INCONSISTENT, _VALUE_INVALID = -3, 3, 7, 11
+_QUIET_S, _MOST_WARNINGS = 60, 20
 
 
 class Server:
@@ -29,12 +34,20 @@ class Server:
     Clients may write nothing but report control blocks and what `accept_writes` names. The library's
     own thread wakes a thousand times a second, so a thread of ours drives it, which sleeps until a
     message comes. Handlers run on that thread. `read` and `update` may be called from any.
+
+    A client gets nothing unless `admits` holds for its IP address and, with `tls`, its certificate passes.
     """
 
-    def __init__(self, ied: Ied) -> None:
+    def __init__(
+        self, ied: Ied, tls: Tls | None = None, admits: Callable[[str], bool] = lambda _: True
+    ) -> None:
         if ied.address is None:
             raise SclError(f"IED {ied.name} has no IP address in the Communication section")
-        self._address = ied.address
+        self._name, self._address, self._tls, self._admits = ied.name, ied.address, tls, admits
+        self._tunnel: Inbound | None = None
+        self._admitted: set[Pointer] = set()
+        self._warned: dict[tuple[str, str], float] = {}
+        self._connection_callback = ConnectionHandler(self._on_connection)
         self._lock = threading.RLock()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name=f"IED {ied.name}", daemon=True)
@@ -87,14 +100,30 @@ class Server:
     def start(self) -> None:
         """Listen and serve. If that fails, the server is closed and `ListenError` says why."""
         server = self._open()
-        lib.IedServer_setLocalIpAddress(server, self._address.host.encode())
-        lib.IedServer_startThreadless(server, self._address.port)
-        if not lib.IedServer_isRunning(server):
+        try:
+            if self._tls:
+                self._tunnel = Inbound(self._address, self._tls, self._check_host, self._refused)
+            address = self._tunnel.exit if self._tunnel else self._address
+            lib.IedServer_setConnectionIndicationHandler(server, self._connection_callback, None)
+            lib.IedServer_setLocalIpAddress(server, address.host.encode())
+            lib.IedServer_startThreadless(server, address.port)
+            if not lib.IedServer_isRunning(server):
+                # The library keeps the system's reason to itself, so ask again.
+                socket.create_server((address.host, address.port)).close()
+                raise OSError(0, "the port was in use")
+        except OSError as error:
             self.close()
-            raise ListenError(f"cannot listen on {self._address}: {_why_not(self._address)}")
+            cause = str(error.strerror).partition(" (")[0].lower()
+            raise ListenError(f"cannot listen on {self._address}: {cause}") from None
         self._thread.start()
+        if self._tunnel:
+            self._tunnel.start()
+        else:
+            warn_if_exposed(self._name, self._address)
 
     def close(self) -> None:
+        if self._tunnel:
+            self._tunnel.close()
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join()
@@ -125,7 +154,33 @@ class Server:
                 except Exception:
                     log.exception("a task of %s failed", self._thread.name)
 
-    def _on_write(self, attribute: Pointer, value: Pointer, _connection: Pointer, _: None) -> int:
+    def _on_connection(self, _server: Pointer, connection: Pointer, opened: bool, _: None) -> None:
+        self._admitted.discard(connection)
+        if not opened:
+            return
+        host, _colon, port = (lib.ClientConnection_getPeerAddress(connection) or b":0").decode().rpartition(":")
+        peer, tunnel = (host, int(port)), self._tunnel
+        if peer in tunnel.origins if tunnel else self._check_host(host):
+            self._admitted.add(connection)
+        else:
+            hang_up((tunnel.exit if tunnel else self._address).port, peer)
+
+    def _check_host(self, host: str) -> bool:
+        if not (admitted := self._admits(host)):
+            self._refused(host, "that is not the address it was told to accept")
+        return admitted
+
+    def _refused(self, host: str, cause: str) -> None:
+        """Warn, but so that a client that keeps trying cannot flood the log."""
+        now = time.monotonic()
+        recent = {key: at for key, at in self._warned.copy().items() if now - at < _QUIET_S}
+        if (host, cause) not in recent and len(recent) < _MOST_WARNINGS:
+            self._warned = recent | {(host, cause): now}
+            log.warning("IED %s refused a client at %s: %s", self._name, host, cause)
+
+    def _on_write(self, attribute: Pointer, value: Pointer, connection: Pointer, _: None) -> int:
+        if connection not in self._admitted:
+            return _ACCESS_DENIED
         try:
             if attribute in self._handlers and not self._handlers[attribute](python(value)):
                 return _VALUE_INVALID
@@ -151,12 +206,3 @@ def _create(model: Model) -> Pointer:
     for fc in ("SP", "SV", "CF", "DC", "SE", "BL"):
         lib.IedServer_setWriteAccessPolicy(server, CONSTRAINTS.index(fc), _DENY)
     return server
-
-
-def _why_not(address: Address) -> str:
-    """The library keeps the system's reason to itself, so ask again."""
-    try:
-        socket.create_server((address.host, address.port)).close()
-    except OSError as error:
-        return str(error.strerror).partition(" (")[0].lower()
-    return "the port was in use"

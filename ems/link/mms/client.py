@@ -20,7 +20,7 @@ from ems.link.mms.scd import blaming, devices_of, endpoint, read_scd
 from ems.link.mms.session import Failure, Session
 from ems.planning.plan import Plan
 from ems.site.horizon import Horizon
-from iec61850 import MmsError, SilentError
+from iec61850 import MmsError, SilentError, Tls
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,7 +34,10 @@ class Link:
     single timeout. A lost association is made again when it is next needed.
     """
 
-    def __init__(self, scd: Path, devices: Sequence[str], *, timeout_s: float = 10) -> None:
+    def __init__(
+        self, scd: Path, devices: Sequence[str], *, timeout_s: float = 10, tls: Tls | None = None
+    ) -> None:
+        self._tls = tls
         self._scd, self._devices, self._timeout_s = scd, tuple(devices), timeout_s
         self._sessions: list[Session] = []
         self._threads: dict[Session, ThreadPoolExecutor] = {}
@@ -42,7 +45,7 @@ class Link:
         self._round = secrets.randbelow(profile.LARGEST_ID)
 
     def _open(self) -> None:
-        self._sessions = _sessions(self._scd, self._devices)
+        self._sessions = _sessions(self._scd, self._devices, self._tls)
         self._threads = {each: ThreadPoolExecutor(1, f"MMS {each.ied.name}") for each in self._sessions}
 
     def __exit__(self, *_: object) -> None:
@@ -171,7 +174,7 @@ class MmsControllers(Link):
         return {name: results[name] for name in work}
 
 
-def _sessions(scd: Path, devices: Sequence[str]) -> list[Session]:
+def _sessions(scd: Path, devices: Sequence[str], tls: Tls | None) -> list[Session]:
     missing, sessions = dict.fromkeys(devices), []
     wanted = set(devices)
     with blaming(scd):
@@ -182,7 +185,7 @@ def _sessions(scd: Path, devices: Sequence[str]) -> list[Session]:
                     raise InputError(Problem(f"device {name} is in IED {ied.name} and in another", scd))
                 del missing[name]
             if hosted:
-                sessions.append(Session(ied, (endpoint(ied, *pair) for pair in hosted.items())))
+                sessions.append(Session(ied, (endpoint(ied, *pair) for pair in hosted.items()), tls))
     if missing:
         advice = "generate the SCD again from the site file"
         raise InputError(Problem(f"no IED holds the device {name}; {advice}", scd) for name in missing)

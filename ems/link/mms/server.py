@@ -15,7 +15,8 @@ from ems.link.mms import profile
 from ems.link.mms.profile import Outcome, ProfileError
 from ems.link.mms.scd import Endpoint, blaming, devices_of, endpoint, find_ied
 from ems.site.horizon import Horizon
-from iec61850 import ListenError, Server, Value
+from iec61850 import ListenError, Server, Tls, Value
+from iec61850.tls import is_loopback
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +31,22 @@ _WRITABLE = {*profile.HORIZON, *profile.OFFER, *profile.STAGING, profile.COMMIT}
 
 
 class ControllerServer:
-    """Serves one IED of an SCD in the background, with a controller behind each of its devices."""
+    """Serves one IED of an SCD in the background, with a controller behind each of its devices.
 
-    def __init__(self, scd: Path, ied: str, controllers: Mapping[str, Controller]) -> None:
+    Its only client is the MGCC: the holder of `tls.peer`, at the IP address `mgcc` if one is given.
+    With neither, it is whoever connects over loopback.
+    """
+
+    def __init__(
+        self,
+        scd: Path,
+        ied: str,
+        controllers: Mapping[str, Controller],
+        *,
+        tls: Tls | None = None,
+        mgcc: str | None = None,
+    ) -> None:
+        self._tls, self._mgcc = tls, mgcc
         self._scd, self._ied, self._controllers = scd, find_ied(scd, ied), controllers
         hosted = devices_of(self._ied)
         if not hosted or set(hosted) != set(controllers):
@@ -46,7 +60,7 @@ class ControllerServer:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack, blaming(self._scd):
-            server = Server(self._ied)
+            server = Server(self._ied, self._tls, self._admits)
             stack.callback(server.close)
             for each in self._endpoints:
                 self._devices[each.name] = _Device(server, each, self._controllers[each.name])
@@ -59,6 +73,11 @@ class ControllerServer:
 
     def __exit__(self, *_: object) -> None:
         self._running.close()
+
+    def _admits(self, host: str) -> bool:
+        if self._mgcc:
+            return host == self._mgcc
+        return bool(self._tls and self._tls.peer) or is_loopback(host)
 
     def plan_in_force(self, device: str) -> Commitment | None:
         """The last plan committed to a device, if there is one. No draft ever shows here."""

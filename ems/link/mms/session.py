@@ -13,7 +13,7 @@ from ems.link.mms import profile
 from ems.link.mms.profile import ProfileError, Reading, RejectedError
 from ems.link.mms.scd import Endpoint
 from ems.site.horizon import Horizon
-from iec61850 import Client, DisconnectedError, MmsError, RefusedError, SilentError, Value, Variable
+from iec61850 import Client, DisconnectedError, MmsError, RefusedError, SilentError, Tls, Value, Variable
 
 T = TypeVar("T")
 Failure = MmsError | ProfileError | InputError
@@ -25,9 +25,9 @@ _PAUSE_S = 0.05
 class Session:
     """Each step gives a result or a failure for each device, or raises one failure for them all."""
 
-    def __init__(self, ied: scl.Ied, endpoints: Iterable[Endpoint]) -> None:
+    def __init__(self, ied: scl.Ied, endpoints: Iterable[Endpoint], tls: Tls | None = None) -> None:
         self.ied = ied
-        self.client = Client(ied)
+        self.client = Client(ied, tls)
         self.endpoints = {each.name: each for each in endpoints}
         self._domains = {each.domain: each for each in self.endpoints.values()}
         self._paths = {
