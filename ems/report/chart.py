@@ -75,6 +75,8 @@ class Chart:
     shapes: list[Shape]
     readings: dict[str, Any]
     """What `templates/hover.js` shows for each slot."""
+    now_percent: float | None = None
+    """Where the present lies on the horizontal axis."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -27,8 +26,16 @@ TEMPLATES.filters.update(number=number, counted=count)
 TEMPLATES.globals.update(SIDE=SIDE)
 
 
+def inline_script(templates: Environment, *names: str) -> dict[str, str]:
+    """A page's `script`, and the `script_hash` by which its security policy allows that one alone."""
+    script = "\n".join(templates.get_template(name).render() for name in names)
+    return {
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    }
+
+
 def report_html(plan: Plan, site: Site) -> str:
-    script = files("ems.report").joinpath("templates/hover.js").read_text(encoding="utf-8")
     return TEMPLATES.get_template("report.html").render(
         plan=plan,
         verdict=verdict(plan),
@@ -46,6 +53,5 @@ def report_html(plan: Plan, site: Site) -> str:
         feeder=one_line(plan, site),
         nominal_kv=site.network.nominal_kv,
         devices=device_rows(plan),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        **inline_script(TEMPLATES, "hover.js"),
     )

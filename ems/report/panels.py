@@ -1,13 +1,15 @@
 """The charts of a plan. They show roles and envelopes, so a thousand devices read like ten."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ems.arrays import Floats
+from ems.errors import InputError
 from ems.exchange import Role
-from ems.planning.plan import Plan
+from ems.planning.plan import Plan, Residuals
 from ems.report.balance import balance, site_steering, with_role
 from ems.report.chart import Axis, Chart, Mark, Trace, chart, stacked
 from ems.report.clock import clock_ticks, slot_names
@@ -56,7 +58,10 @@ def storage(plan: Plan) -> Panel:
 def prices(plan: Plan, site: Site) -> Panel:
     traces = _envelope({name: bus.price_per_kwh for name, bus in plan.buses.items()}, "price")
     if not plan.islanded:
-        traces.append(Trace("Grid tariff", "ink", Mark.DASHES, site.grid.price_per_kwh.over(plan.horizon)))
+        # A service's price file may since have moved on from the plan's horizon.
+        with suppress(InputError):
+            tariff = site.grid.price_per_kwh.over(plan.horizon)
+            traces.append(Trace("Grid tariff", "ink", Mark.DASHES, tariff))
     note = "The cost of one more kWh at a bus. Losses and limits set buses apart."
     return Panel("Locational prices", note, (chart(_clock(plan), f"{plan.currency}/kWh", traces),))
 
@@ -107,27 +112,30 @@ def convergence(plan: Plan) -> Panel:
         return Panel(
             title, f"Method {plan.method} made this plan without negotiating, so it has no residuals."
         )
-    rounds = len(plan.convergence)
+    note = (
+        "How far schedules are from what the network can take (primal), "
+        "and devices’ marginal values from their prices (dual). The scales are logarithmic."
+    )
+    return Panel(title, note, residual_charts(plan.convergence, plan.currency))
+
+
+def residual_charts(residuals: Sequence[Residuals], currency: str) -> tuple[Chart, ...]:
+    rounds = len(residuals)
     stride = next(n * 10**power for power in range(9) for n in (1, 2, 5) if rounds <= 8 * n * 10**power)
     axis = Axis(
         "Round",
         [f"Round {index + 1}" for index in range(rounds)],
         [(index, number(index, 0)) for index in range(stride, rounds + 1, stride)],
     )
-    primal = np.array([each.primal_kw for each in plan.convergence])
-    dual = np.array([each.dual_per_kwh for each in plan.convergence])
-    charts = (
+    primal = np.array([each.primal_kw for each in residuals])
+    dual = np.array([each.dual_per_kwh for each in residuals])
+    return tuple(
         chart(axis, unit, [Trace(label, colour, Mark.CURVE, values)], logarithmic=True)
         for label, colour, unit, values in (
             ("Primal residual", "voltage", "kW", primal),
-            ("Dual residual", "price", f"{plan.currency}/kWh", dual),
+            ("Dual residual", "price", f"{currency}/kWh", dual),
         )
     )
-    note = (
-        "How far schedules are from what the network can take (primal), "
-        "and devices’ marginal values from their prices (dual). The scales are logarithmic."
-    )
-    return Panel(title, note, tuple(charts))
 
 
 def _clock(plan: Plan, remark: str = "") -> Axis:
