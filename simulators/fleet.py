@@ -9,51 +9,97 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import astuple
 from importlib import import_module
 from pathlib import Path
 
 import scl
 from ems.api import load_devices
-from ems.devices.controller import LocalController
+from ems.clock import Clock
+from ems.devices import load_device
+from ems.devices.device import Device
 from ems.errors import InputError, Problem, UnreachableError
-from ems.exchange import Controller
 from ems.link.mms import ControllerServer, hosted_devices, site_scd
+from ems.link.mms.scd import find_ied
+from ems.link.station import Station
 from ems.site.site import Site, load_site
+from ems.site.watch import Watched
 from iec61850 import ListenError
+from simulators.breaker import SimulatedBreaker
+from simulators.plant import SimulatedPlant
 
 _MOST_SINGLE_IEDS = 30
 _PER_GATEWAY = 25  # libiec61850's work for one answer grows with the size of the IED
 _PORT_ATTEMPTS = 5
+_TICK_S = 0.2
+_BREAKER_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
 
 
-def serve_fleet(site_path: Path, scd: Path) -> None:
-    """Serve a site's devices on free ports and write their SCD. Returns on SIGTERM or SIGINT."""
+def serve_fleet(
+    site_path: Path,
+    scd: Path,
+    *,
+    clock: Clock | None = None,
+    forecast_error: float = 0.0,
+    state_dir: Path | None = None,
+) -> None:
+    """Serve a site's devices on free ports and write their SCD. Returns on SIGTERM or SIGINT.
+
+    SIGUSR1 opens the site's breaker and SIGUSR2 closes it. Plans outlast the fleet only in a `state_dir`.
+    """
+    clock = clock or Clock()
     with ExitStack() as stack:
-        signals: list[int] = []
-        for number in (signal.SIGTERM, signal.SIGINT):
-            previous = signal.signal(number, lambda received, _: signals.append(received))
-            stack.callback(signal.signal, number, previous)
+        stops: list[int] = []
+        switched: list[int] = []
+        stack.enter_context(_handling((signal.SIGTERM, signal.SIGINT), stops.append))
+        stack.enter_context(_handling(_BREAKER_SIGNALS, switched.append))
         site = load_site(site_path)
-        controllers = {name: LocalController(device) for name, device in load_devices(site).items()}
+        stations = {
+            name: Station(
+                name, settings, plant=SimulatedPlant(name, forecast_error), clock=clock, state_dir=state_dir
+            )
+            for name, settings in _watched(site).items()
+        }
         import_module("cvxpy")  # or the first round would wait a second for it
-        servers = _start(site, controllers, scd)
-        stack.callback(_stop, servers)
-        print(f"ready: {len(controllers)} devices in {len(servers)} IEDs, described in {scd}", flush=True)
-        while not signals:
+        servers, breaker = _start(site, stations, scd, stack)
+        print(f"ready: {len(stations)} devices in {len(servers)} IEDs, described in {scd}", flush=True)
+        due = 0.0
+        while not stops:
+            if (began := time.monotonic()) >= due:
+                for server in servers:
+                    server.tick()
+                # A large fleet must leave the processor to the negotiation.
+                due = began + max(_TICK_S, 20 * (time.monotonic() - began))
+            if breaker:
+                closed = switched[-1] == signal.SIGUSR2 if switched else site.grid.connected
+                load_kw = sum(each.measurement.power.real for each in stations.values() if each.measurement)
+                breaker.show(closed, load_kw, clock.now())
             time.sleep(0.1)
+        for station in stations.values():
+            station.save()
 
 
 @contextmanager
-def running_fleet(site_path: Path) -> Iterator[Path]:
-    """Serve a site's devices in another process, which never outlives this one. Gives the SCD's path."""
+def running_fleet(
+    site_path: Path,
+    *,
+    clock: Clock | None = None,
+    forecast_error: float = 0.0,
+    state_dir: Path | None = None,
+) -> Iterator[Path]:
+    """Serve a site's devices in another process, which never outlives this one. Gives the SCD's path.
+
+    Entered on the main thread, it passes the breaker's signals on to that process.
+    """
+    options = json.dumps([astuple(clock or Clock()), forecast_error, state_dir and str(state_dir)])
     with ExitStack() as stack:
         scd = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ems-fleet-"))) / "fleet.scd"
         # -P keeps the working folder's files from being imported. A session of its own keeps the
         # terminal's Ctrl-C from the child, which would otherwise die in mid-round and get the blame.
-        command = [sys.executable, "-P", "-m", "simulators.fleet", str(site_path), str(scd)]
+        command = [sys.executable, "-P", "-m", "simulators.fleet", str(site_path), str(scd), options]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         pipe = subprocess.PIPE
         child = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True)
@@ -69,29 +115,59 @@ def running_fleet(site_path: Path) -> Iterator[Path]:
             raise UnreachableError(
                 {"the simulated fleet": f"it ended with status {child.wait()} at its start"}
             )
+        if threading.current_thread() is threading.main_thread():
+            stack.enter_context(_handling(_BREAKER_SIGNALS, child.send_signal))
         yield scd
 
 
-def _start(site: Site, controllers: Mapping[str, Controller], scd: Path) -> list[ControllerServer]:
-    """Start the servers. The SCD appears whole, and only once they all listen."""
-    per_ied = 1 if len(controllers) <= _MOST_SINGLE_IEDS else _PER_GATEWAY
+@contextmanager
+def _handling(numbers: Iterable[int], handler: Callable[[int], None]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for number in numbers:
+            stack.callback(
+                signal.signal, number, signal.signal(number, lambda received, _: handler(received))
+            )
+        yield
+
+
+def _watched(site: Site) -> dict[str, Watched[Device]]:
+    files = {member.name: member.settings for member in site.devices if member.settings}
+    if len(files) == len(site.devices):
+        with suppress(InputError):
+            return {name: Watched(load_device, path) for name, path in files.items()}
+    load_devices(site)  # raises with every problem at once
+    raise InputError("a device file changed while it was being read; start the fleet again")
+
+
+def _start(
+    site: Site, stations: Mapping[str, Station], scd: Path, running: ExitStack
+) -> tuple[list[ControllerServer], SimulatedBreaker | None]:
+    """Start the servers, until `running` closes. The SCD appears whole, and only once they all listen."""
+    per_ied = 1 if len(stations) <= _MOST_SINGLE_IEDS else _PER_GATEWAY
     ieds = [ied.name for ied in scl.parse(site_scd(site, devices_per_ied=per_ied)).ieds]
     draft = scd.parent / f".{scd.name}.{os.getpid()}"
     attempts = 0
     while True:
         attempts += 1
         servers: list[ControllerServer] = []
+        breaker = None
         try:
-            scd.parent.mkdir(parents=True, exist_ok=True)
-            addresses = dict(zip(ieds, _free_addresses(len(ieds)), strict=True))
-            draft.write_bytes(site_scd(site, addresses, devices_per_ied=per_ied))
-            for ied in ieds:
-                hosted = {name: controllers[name] for name in hosted_devices(draft, ied)}
-                servers.append(ControllerServer(draft, ied, hosted).__enter__())
-            draft.replace(scd)
-            return servers
+            with ExitStack() as stack:
+                stack.callback(_stop, servers)
+                scd.parent.mkdir(parents=True, exist_ok=True)
+                addresses = dict(zip(ieds, _free_addresses(len(ieds)), strict=True))
+                draft.write_bytes(site_scd(site, addresses, devices_per_ied=per_ied))
+                for ied in ieds:
+                    if hosted := {name: stations[name] for name in hosted_devices(draft, ied)}:
+                        servers.append(ControllerServer(draft, ied, hosted).__enter__())
+                    else:
+                        breaker = stack.enter_context(
+                            SimulatedBreaker(find_ied(draft, ied), site.grid.connected)
+                        )
+                draft.replace(scd)
+                running.push(stack.pop_all())
+            return servers, breaker
         except (InputError, OSError) as error:
-            _stop(servers)
             with suppress(OSError):
                 draft.unlink()
             if isinstance(error, OSError):
@@ -114,7 +190,7 @@ def _stop(servers: list[ControllerServer]) -> None:
         list(threads.map(ControllerServer.__exit__, servers))
 
 
-def _serve_for_parent(site_path: Path, scd: Path) -> None:
+def _serve_for_parent(site_path: Path, scd: Path, options: str) -> None:
     def follow_parent() -> None:
         os.read(sys.stdin.fileno(), 1)  # returns when the parent's end closes, even by kill -9
         with suppress(OSError):
@@ -123,12 +199,19 @@ def _serve_for_parent(site_path: Path, scd: Path) -> None:
         os._exit(0)
 
     threading.Thread(target=follow_parent, daemon=True).start()
+    clock, forecast_error, folder = json.loads(options)
     try:
-        serve_fleet(site_path, scd)
+        serve_fleet(
+            site_path,
+            scd,
+            clock=Clock(*clock),
+            forecast_error=forecast_error,
+            state_dir=folder and Path(folder),
+        )
     except InputError as error:
         problems = [(each.message, each.file and str(each.file), each.line) for each in error.problems]
         print("problems", json.dumps(problems), flush=True)
 
 
 if __name__ == "__main__":
-    _serve_for_parent(Path(sys.argv[1]), Path(sys.argv[2]))
+    _serve_for_parent(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3])

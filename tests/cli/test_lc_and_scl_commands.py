@@ -27,7 +27,7 @@ def test_a_controller_serves_the_generated_scd_until_it_is_stopped(run, serve, t
     (tmp_path / "oven.yaml").write_text(OVEN)
     run("ems scl generate . --out site.scd")
     (ied,) = ied_names(tmp_path / "site.scd")
-    lc = f"ems lc oven.yaml --scd site.scd --ied {ied}"
+    lc = f"ems lc oven.yaml --scd site.scd --ied {ied} --state-dir state"
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         run(f"ems scl generate . --out site.scd --address {ied}=127.0.0.1:{port}")

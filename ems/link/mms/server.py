@@ -1,7 +1,7 @@
 """The local controllers' end of the link."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,6 +14,7 @@ from ems.link.commitment import Commitment
 from ems.link.mms import profile
 from ems.link.mms.profile import Outcome, ProfileError
 from ems.link.mms.scd import Endpoint, blaming, devices_of, endpoint, find_ied
+from ems.link.station import RefusedPlanError, Station
 from ems.site.horizon import Horizon
 from iec61850 import ListenError, Server, Tls, Value
 from iec61850.tls import is_loopback
@@ -33,20 +34,10 @@ _WRITABLE = {*profile.HORIZON, *profile.OFFER, *profile.STAGING, profile.COMMIT}
 class ControllerServer:
     """Serves one IED of an SCD in the background, with a controller behind each of its devices.
 
-    Its only client is the MGCC: the holder of `tls.peer`, at the IP address `mgcc` if one is given.
-    With neither, it is whoever connects over loopback.
+    A `Station` also follows the plans that are committed to it, for as long as `tick` is being called.
     """
 
-    def __init__(
-        self,
-        scd: Path,
-        ied: str,
-        controllers: Mapping[str, Controller],
-        *,
-        tls: Tls | None = None,
-        mgcc: str | None = None,
-    ) -> None:
-        self._tls, self._mgcc = tls, mgcc
+    def __init__(self, scd: Path, ied: str, controllers: Mapping[str, Controller]) -> None:
         self._scd, self._ied, self._controllers = scd, find_ied(scd, ied), controllers
         hosted = devices_of(self._ied)
         if not hosted or set(hosted) != set(controllers):
@@ -62,6 +53,7 @@ class ControllerServer:
         with ExitStack() as stack, blaming(self._scd):
             server = Server(self._ied, self._tls, self._admits)
             stack.callback(server.close)
+            self._call_soon = server.call_soon
             for each in self._endpoints:
                 self._devices[each.name] = _Device(server, each, self._controllers[each.name])
             try:
@@ -79,19 +71,29 @@ class ControllerServer:
             return host == self._mgcc
         return bool(self._tls and self._tls.peer) or is_loopback(host)
 
+    def tick(self) -> None:
+        """Let each station steer its plant, and publish what it measures."""
+        for device in self._devices.values():
+            device.tick()
+
+    def when_idle(self, task: Callable[[], None]) -> None:
+        """Run a task on the thread that answers the MGCC, which so shows that it is not stuck."""
+        self._call_soon(task)
+
     def plan_in_force(self, device: str) -> Commitment | None:
         """The last plan committed to a device, if there is one. No draft ever shows here."""
         return self._devices[device].in_force
 
 
 class _Device:
-    """One controller behind its logical device. All of this runs on the server's thread."""
+    """One controller behind its logical device. All but `tick` runs on the server's thread."""
 
     def __init__(self, server: Server, endpoint: Endpoint, controller: Controller) -> None:
         self._server, self._endpoint, self._controller = server, endpoint, controller
         self._horizon: Horizon | None = None
         self._sealed: Commitment | None = None
-        self.in_force: Commitment | None = None
+        self._station = controller if isinstance(controller, Station) else None
+        self.in_force = self._station.latest if self._station else None
         handlers = {
             profile.ROUND: self._on_round,
             profile.SEAL: self._on_seal,
@@ -103,6 +105,24 @@ class _Device:
         self._publish(
             profile.measured_values(dict.fromkeys((*profile.MEASURED, *profile.SETPOINT)), datetime.now(UTC))
         )
+        if self.in_force and self.in_force.horizon.steps <= endpoint.points:
+            self._publish(profile.in_force_values(self.in_force, endpoint.points))
+        self.tick()
+
+    def tick(self) -> None:
+        if station := self._station:
+            station.tick()
+            last, setpoint = station.measurement, station.setpoint
+            wanted = (None, None) if setpoint is None else (setpoint.real, setpoint.imag)
+            values = {
+                **profile.nameplate_values(station.nameplate),
+                **profile.measured_values(dict(zip(profile.SETPOINT, wanted, strict=True)), station.now),
+            }
+            if last:
+                found = last.power.real, last.power.imag, last.device.charge_percent
+                numbers = dict(zip(profile.MEASURED, found, strict=True))
+                values |= profile.measured_values(numbers, station.now, modelled=last.modelled)
+            self._publish(values)
 
     def _read(self, paths: Iterable[str]) -> profile.Values:
         return {path: self._server.read(self._endpoint.variables[path]) for path in paths}
@@ -145,8 +165,11 @@ class _Device:
         if not isinstance(plan_id, int) or plan_id > profile.LARGEST_ID:
             return None
         try:
-            return profile.parse_staging(self._read((*profile.STAGING, profile.TIME_ZONE)), plan_id)
-        except ProfileError as error:
+            plan = profile.parse_staging(self._read((*profile.STAGING, profile.TIME_ZONE)), plan_id)
+            if self._station:
+                self._station.check(plan)
+            return plan
+        except (ProfileError, RefusedPlanError) as error:
             log.warning("%s refuses plan %d: %s", self._endpoint.name, plan_id, error)
             return None
 
@@ -162,6 +185,13 @@ class _Device:
         values, found = (profile.in_force_values(each, self._endpoint.points) for each in (sealed, staged))
         if not all(profile.same(value, found[path]) for path, value in values.items()):
             return False
+        if self._station:
+            try:
+                self._station.tick()  # the time up to now belongs to the old plan
+                self._station.commit(sealed)
+            except RefusedPlanError as error:
+                log.error("%s refuses plan %d: %s", self._endpoint.name, sealed.plan_id, error)
+                return False
         self.in_force = sealed
         self._server.call_soon(lambda: self._publish(values))
         return True
