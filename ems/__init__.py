@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ems.errors import EmsError, InfeasibleError, InputError, NoPlanError, NotConvergedError, UnreachableError
 
 if TYPE_CHECKING:
-    from ems.api import Plan, commit, load_site, plan, read_plan
+    from ems.api import Plan, Tls, commit, load_site, plan, read_plan
 
 __all__ = [
     "EmsError",
@@ -18,6 +18,7 @@ __all__ = [
     "NoPlanError",
     "NotConvergedError",
     "Plan",
+    "Tls",
     "UnreachableError",
     "commit",
     "load_site",

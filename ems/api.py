@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ems.devices import load_device
 from ems.devices.device import Device
@@ -13,8 +14,12 @@ from ems.planning.methods import CENTRAL, Method, make_central_plan, make_plan
 from ems.planning.negotiation import RoundListener
 from ems.planning.plan import Plan, parse_plan
 from ems.site.site import Site, load_site
+from iec61850 import Tls
 
-__all__ = ["Plan", "commit", "load_site", "plan", "read_plan"]
+if TYPE_CHECKING:
+    from ems.link.mms import MmsControllers
+
+__all__ = ["Plan", "Tls", "commit", "load_site", "plan", "read_plan"]
 
 
 def plan(
@@ -27,6 +32,7 @@ def plan(
     pcpm_step: float = Method.pcpm_step,
     max_rounds: int | None = None,
     timeout_s: float = 10,
+    tls: Tls | None = None,
     on_round: RoundListener | None = None,
 ) -> Plan:
     """Make one verified plan. No device acts on it until it is committed.
@@ -37,12 +43,12 @@ def plan(
     chosen = Method(method, pcpm_step, max_rounds)
     horizon = site.horizon_from(start or site.next_slot(datetime.now(UTC)))
     islanded = not site.grid.connected if islanded is None else islanded
+    if tls and scd is None:
+        raise InputError("tls needs scd: without it there is no connection to protect")
     if scd is not None:
-        from ems.link.mms import MmsControllers
-
         if method in CENTRAL:
             raise InputError(f"the method {method} needs the device files, so it cannot plan through an SCD")
-        with MmsControllers(Path(scd), [member.name for member in site.devices], timeout_s=timeout_s) as link:
+        with _link(scd, [member.name for member in site.devices], timeout_s, tls) as link:
             return make_plan(site, horizon, link, islanded=islanded, method=chosen, on_round=on_round)
     devices = load_devices(site)
     if method in CENTRAL:
@@ -56,12 +62,19 @@ def plan(
     )
 
 
-def commit(plan: Plan, scd: Path | str, *, timeout_s: float = 10) -> None:
+def commit(plan: Plan, scd: Path | str, *, timeout_s: float = 10, tls: Tls | None = None) -> None:
     """Make a plan the plan in force on every device."""
-    from ems.link.mms import MmsControllers
-
-    with MmsControllers(Path(scd), list(plan.devices), timeout_s=timeout_s) as link:
+    with _link(scd, list(plan.devices), timeout_s, tls) as link:
         link.commit(plan)
+
+
+def _link(scd: Path | str, devices: list[str], timeout_s: float, tls: Tls | None) -> "MmsControllers":
+    from ems.link.mms import MmsControllers
+    from ems.link.mms.security import check_tls
+
+    if tls:
+        check_tls(tls, datetime.now(UTC))
+    return MmsControllers(Path(scd), devices, timeout_s=timeout_s, tls=tls)
 
 
 def read_plan(path: Path | str) -> Plan:

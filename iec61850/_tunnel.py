@@ -34,7 +34,7 @@ _TCP_OPTIONS = {
 
 
 class Outbound:
-    """A client's TLS connection to an IED. The library connects to `entrance`, and then `start` joins them."""
+    """A TLS connection to an IED. The library connects to `entrance`, and then `start` joins the two."""
 
     def __init__(self, ied: str, address: Address, tls: Tls, given_up: Callable[[], bool]) -> None:
         self._given_up, self._stop = given_up, threading.Event()
@@ -88,7 +88,7 @@ class Outbound:
 
 
 class Inbound:
-    """A server's TLS port. Each client has a thread, and reaches the library at `exit` once it is trusted."""
+    """A server's TLS port. Each client has a thread, and once trusted reaches the library at `exit`."""
 
     def __init__(
         self, address: Address, tls: Tls, admits: Callable[[str], bool], refused: Callable[[str, str], None]

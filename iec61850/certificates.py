@@ -54,6 +54,16 @@ def faults(tls: Tls, now: datetime) -> list[Fault]:
     return list(dict.fromkeys(found))
 
 
+def holders(pem: bytes) -> list[str]:
+    """The common names in a certificate. Raises `ValueError` if it is none."""
+    subject = x509.load_pem_x509_certificate(pem).subject
+    return [str(each.value) for each in subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)]
+
+
+def same(pem: bytes, other: bytes) -> bool:
+    return x509.load_pem_x509_certificate(pem) == x509.load_pem_x509_certificate(other)
+
+
 def _certificates(data: bytes) -> list[x509.Certificate]:
     certificates = x509.load_pem_x509_certificates(data)
     for each in certificates:

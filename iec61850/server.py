@@ -158,7 +158,8 @@ class Server:
         self._admitted.discard(connection)
         if not opened:
             return
-        host, _colon, port = (lib.ClientConnection_getPeerAddress(connection) or b":0").decode().rpartition(":")
+        address = lib.ClientConnection_getPeerAddress(connection) or b":0"  # none if it has already left
+        host, port = address.decode().rsplit(":", 1)
         peer, tunnel = (host, int(port)), self._tunnel
         if peer in tunnel.origins if tunnel else self._check_host(host):
             self._admitted.add(connection)

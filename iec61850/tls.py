@@ -65,20 +65,20 @@ def context(tls: Tls, *, server: bool) -> ssl.SSLContext:
 
 def check_peer(secure: ssl.SSLSocket, tls: Tls, name: str | None = None) -> None:
     """After a handshake, raise `UntrustedError` unless the peer is pinned, or else has the given name."""
-    from cryptography import x509  # plain MMS need not load it
+    from iec61850.certificates import holders, same  # plain MMS need not load it
 
+    shown = ssl.DER_cert_to_PEM_cert(secure.getpeercert(binary_form=True) or b"").encode()
     try:
-        shown = x509.load_der_x509_certificate(secure.getpeercert(binary_form=True) or b"")
-        names = [each.value for each in shown.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)]
+        names = holders(shown)
     except ValueError:
         raise UntrustedError("its certificate is malformed") from None
     holder = " and ".join(map(repr, names)) or "nobody"
     if tls.peer:
         try:
-            pinned = x509.load_pem_x509_certificate(Path(tls.peer).read_bytes())
+            pinned = same(shown, Path(tls.peer).read_bytes())
         except (OSError, ValueError):
             raise UntrustedError(f"cannot load {tls.peer}") from None
-        if shown != pinned:
+        if not pinned:
             raise UntrustedError(f"its certificate, made out to {holder}, is not the one in {tls.peer}")
     elif name is not None and names != [name]:
         raise UntrustedError(f"its certificate is made out to {holder}, not to {name!r}")

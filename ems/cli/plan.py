@@ -15,12 +15,14 @@ import typer
 from ems.cli.options import Islanded, MaxRounds, Method, MethodChoice, Out, PcpmStep, SitePath, Start, Timeout
 from ems.cli.program import held_signals
 from ems.cli.terminal import count, progress, say
+from ems.cli.tls import TlsCa, TlsCert, TlsKey, tls_from_options
 from ems.errors import InputError, Problem
 
 if TYPE_CHECKING:
     from ems.check import Findings
     from ems.planning.plan import Plan
     from ems.site.site import Site
+    from iec61850 import Tls
 
 
 def plan(
@@ -41,6 +43,9 @@ def plan(
     pcpm_step: PcpmStep = 0.75,
     max_rounds: MaxRounds = None,
     timeout: Timeout = 10,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsCa = None,
 ) -> None:
     """Make one plan, verify it by AC power flow, and write it out.
 
@@ -51,6 +56,13 @@ def plan(
         conflicts.append(Problem("--commit needs --scd: without it there is no device to send the plan to"))
     if method is Method.CENTRAL and scd is not None:
         conflicts.append(Problem("--method central reads all device files, so it cannot be used with --scd"))
+    tls = None
+    try:
+        tls = tls_from_options(tls_cert, tls_key, tls_ca)
+    except InputError as error:
+        conflicts += error.problems
+    if tls and scd is None:
+        conflicts.append(Problem("--tls-cert needs --scd: without it there is no connection to protect"))
     findings = check_inputs(site, start, out, device_files=scd is None, known=conflicts)
     with progress("Planning") as on_round:
         from ems import api
@@ -64,9 +76,10 @@ def plan(
             pcpm_step=pcpm_step,
             max_rounds=max_rounds,
             timeout_s=timeout,
+            tls=tls,
             on_round=on_round,
         )
-    deliver(result, findings.site, out, commit_to=scd if commit else None, timeout_s=timeout)
+    deliver(result, findings.site, out, commit_to=scd if commit else None, timeout_s=timeout, tls=tls)
 
 
 def check_inputs(
@@ -87,7 +100,9 @@ def check_inputs(
     return findings
 
 
-def deliver(result: Plan, site: Site, out: Path, *, commit_to: Path | None, timeout_s: float) -> None:
+def deliver(
+    result: Plan, site: Site, out: Path, *, commit_to: Path | None, timeout_s: float, tls: Tls | None = None
+) -> None:
     """Write the outputs and only then commit, so that no device follows a plan that left no record."""
     from rich.console import Console
 
@@ -102,7 +117,7 @@ def deliver(result: Plan, site: Site, out: Path, *, commit_to: Path | None, time
         return
     # Stopping half way would leave the devices on two different plans.
     with held_signals() as received:
-        api.commit(result, commit_to, timeout_s=timeout_s)
+        api.commit(result, commit_to, timeout_s=timeout_s, tls=tls)
     say(f"Committed to {count(len(result.devices), 'device')} over MMS.", colour="green")
     if received:
         signal.raise_signal(received[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import UTC, datetime
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,6 +26,34 @@ TlsCa = Annotated[
 ]
 
 
+def _host(text: str) -> str:
+    try:
+        address = IPv4Address(text)
+    except ValueError:
+        address = None
+    if address is None or address.is_unspecified:
+        raise typer.BadParameter(f"expected the MGCC's IPv4 address, such as 192.0.2.1, not {text!r}")
+    return text
+
+
+MgccCert = Annotated[
+    Path | None,
+    typer.Option(
+        "--mgcc-cert", metavar="FILE", help="The MGCC's certificate, the only one that is accepted."
+    ),
+]
+MgccHost = Annotated[
+    str | None,
+    typer.Option(
+        "--mgcc",
+        parser=_host,
+        metavar="HOST",
+        help="The only IPv4 address that may connect.",
+        show_default="loopback; any with TLS",
+    ),
+]
+
+
 def tls_from_options(
     certificate: Path | None, key: Path | None, authority: Path | None, peer: Path | None = None
 ) -> Tls | None:
@@ -40,4 +69,14 @@ def tls_from_options(
 
     tls = Tls(certificate, key, authority, peer)
     check_tls(tls, datetime.now(UTC))
+    return tls
+
+
+def controller_tls(
+    certificate: Path | None, key: Path | None, authority: Path | None, mgcc: Path | None
+) -> Tls | None:
+    """As `tls_from_options`, for a local controller, which must know its MGCC's certificate."""
+    tls = tls_from_options(certificate, key, authority, mgcc)
+    if tls and not tls.peer:
+        raise InputError("add --mgcc-cert: without it, any device of the site could command this controller")
     return tls
