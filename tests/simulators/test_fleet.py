@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -152,14 +152,8 @@ def test_a_port_taken_at_the_last_moment_is_replaced(tmp_path, monkeypatch):
         return [*free(count - 1), taken.getsockname()]
 
     monkeypatch.setattr(fleet, "_free_addresses", one_taken)
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        servers = fleet._start(
-            SITE,
-            {name: fleet.LocalController(each) for name, each in fleet.load_devices(SITE).items()},
-            tmp_path / "fleet.scd",
-        )
-        try:
-            with MmsControllers(tmp_path / "fleet.scd", NAMES) as link:
-                assert list(link.nameplates) == NAMES
-        finally:
-            fleet._stop(servers)
+    stations = {name: fleet.Station(name, each) for name, each in fleet.load_devices(SITE).items()}
+    with socket.create_server(("127.0.0.1", 0)) as taken, ExitStack() as running:
+        fleet._start(SITE, stations, tmp_path / "fleet.scd", running)
+        with MmsControllers(tmp_path / "fleet.scd", NAMES) as link:
+            assert list(link.nameplates) == NAMES

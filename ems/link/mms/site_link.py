@@ -21,7 +21,7 @@ from ems.link.mms.scd import blaming, breaker_ied
 from ems.link.mms.session import Failure, Session
 from ems.planning.plan import Plan
 from ems.site.site import Site
-from iec61850 import Client, MmsError, RefusedError
+from iec61850 import Client, MmsError, RefusedError, Tls
 
 log = logging.getLogger(__name__)
 
@@ -78,8 +78,8 @@ class SiteLink(Link):
     A device that is known to be down fails at once, so it costs the others no time.
     """
 
-    def __init__(self, scd: Path, site: Site, *, timeout_s: float = 10) -> None:
-        super().__init__(scd, [member.name for member in site.devices], timeout_s=timeout_s)
+    def __init__(self, scd: Path, site: Site, *, timeout_s: float = 10, tls: Tls | None = None) -> None:
+        super().__init__(scd, [member.name for member in site.devices], timeout_s=timeout_s, tls=tls)
         self._breaker_name = site.grid.breaker
         self._breaker: tuple[Client, ThreadPoolExecutor] | None = None
         self._position = Position(None, _UNASKED if self._breaker_name else "")
@@ -98,7 +98,7 @@ class SiteLink(Link):
             if self._breaker_name:
                 with blaming(self._scd):
                     breaker = Breaker(breaker_ied(self._scd, self._breaker_name))
-                    client = Client(breaker.ied)
+                    client = Client(breaker.ied, self._tls)
                 self._breaker = client, ThreadPoolExecutor(1, f"MMS {breaker.ied.name}")
                 check = partial(self._poll_breaker, breaker, client)
                 polls.append(_Poll(self._breaker[1], check, _BREAKER_POLL_S))
