@@ -12,6 +12,7 @@ import typer
 from ems.cli.options import Islanded, MaxRounds, Method, MethodChoice, Out, PcpmStep, Start, Timeout
 from ems.cli.plan import check_inputs, deliver
 from ems.cli.program import program, run_program
+from ems.cli.serve import Listen, parse_listen
 from ems.cli.terminal import count, progress, say, warn
 from ems.errors import InputError, Problem
 from ems.site.text import suggest
@@ -26,6 +27,9 @@ SiteOrName = Annotated[
         metavar="SITE",
         help=f"A site.yaml, its folder, or a built-in site, which brings its own start: {_NAMES}.",
     ),
+]
+ForecastError = Annotated[
+    float, typer.Option(min=0, max=1, help="The standard deviation of load, sun and wind, as a share.")
 ]
 
 
@@ -99,14 +103,32 @@ def fleet(
 
 
 @app.command()
+def live(
+    site: SiteOrName,
+    start: Start = None,
+    speed: Annotated[float, typer.Option(min=1, max=3600, help="Simulated seconds in each real one.")] = 120,
+    days: Annotated[int, typer.Option(min=1, max=366, help="Stop after so many simulated days.")] = 30,
+    forecast_error: ForecastError = 0.05,
+    listen: Listen = "127.0.0.1:9850",
+) -> None:
+    """Run the simulated IEDs and the service on a faster clock, and watch them in a browser.
+
+    Enter opens and closes the grid breaker. Series that are too short are repeated.
+    """
+    from simulators.live import run_live
+
+    path, own_start = _locate(site)
+    address = parse_listen(listen)
+    run_live(path, start or own_start, address, speed=speed, days=days, forecast_error=forecast_error)
+
+
+@app.command()
 def replay(
     site: SiteOrName,
     days: Annotated[int, typer.Option(min=1, max=366, help="How many days to simulate.")] = 1,
     start: Start = None,
     islanded: Islanded = None,
-    forecast_error: Annotated[
-        float, typer.Option(min=0, max=1, help="The standard deviation of load, sun and wind, as a share.")
-    ] = 0.05,
+    forecast_error: ForecastError = 0.05,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the synthetic forecast errors.")] = 0,
 ) -> None:
     """Run the closed loop, and compare it with simple rules and with perfect foresight.

@@ -1,0 +1,70 @@
+"""The site in use and the link to its devices, which change together or not at all."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Self
+
+from ems.errors import InputError
+from ems.link.mms import SiteLink
+from ems.site.site import Site, load_site
+from ems.site.watch import Watched
+
+log = logging.getLogger(__name__)
+
+LinkOpener = Callable[[Path, Site], SiteLink]
+
+
+class Installation:
+    link: SiteLink
+    opened: float
+    """When the link was opened, by `time.monotonic`."""
+
+    def __init__(self, site_path: Path, scd: Path, open_link: LinkOpener) -> None:
+        self._files, self._scd, self._open_link = Watched(load_site, site_path), scd, open_link
+        self.site = self._files.current
+        self.revision = 0
+        """Counts the changes of `site`."""
+        self._closing = ExitStack()
+        self._wiring: object = None
+        self._mismatch = ""
+
+    def __enter__(self) -> Self:
+        self._connect(self.site)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.close()
+
+    @property
+    def fault(self) -> str:
+        """Why the files on disk are not the ones in use."""
+        return self._files.fault or self._mismatch
+
+    def refresh(self, *, force: bool) -> None:
+        """Take up the site's files if they changed and are whole. A new SCD waits for that, or `force`."""
+        if not (self._files.reload() if force else self._files.refresh()):
+            return
+        try:
+            self._connect(self._files.current)
+        except InputError as error:
+            self._mismatch = "; ".join(map(str, error.problems[:3]))
+            log.warning("keeping the site as it was; mend this and reload: %s", self._mismatch)
+        else:
+            self.site, self._mismatch = self._files.current, ""
+            self.revision += 1
+            log.info("read the site's files again")
+
+    def _connect(self, site: Site) -> None:
+        described = b""
+        with suppress(OSError):  # The link says what is wrong with it.
+            described = self._scd.read_bytes()
+        wiring = {each.name for each in site.devices}, site.grid.breaker, site.horizon.steps, hash(described)
+        if wiring != self._wiring:
+            fresh = ExitStack()
+            self.link = fresh.enter_context(self._open_link(self._scd, site))
+            old, self._closing, self._wiring = self._closing, fresh, wiring
+            old.close()
+            self.opened = time.monotonic()

@@ -1,0 +1,119 @@
+"""One run: negotiate, and start again without any device that fails on the way."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ems.errors import UnreachableError
+from ems.exchange import Answer, Controllers, Nameplate, Offer
+from ems.planning.plan import Plan, Residuals, Status
+from ems.planning.rolling import RollingPlanner
+from ems.service.coverage import Scope, reach
+from ems.site.horizon import Horizon
+
+_LEAST_SHARE = 0.25
+"""One device's forecast may cut the site's horizon to this share. Below it, the device is left out."""
+_OWN_DATA = "its own data"
+"""How the link begins the cause of a device that finds fault with its own files."""
+
+
+@dataclass(frozen=True)
+class _Present:
+    nameplates: Mapping[str, Nameplate]
+    link: Controllers
+
+    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
+        return self.link.exchange(offers)
+
+
+@dataclass
+class Progress:
+    """What a run has come to so far. It tells its story even if it ends in an error."""
+
+    absent: dict[str, str]
+    convergence: list[Residuals] = field(default_factory=list)
+    round_seconds: list[float] = field(default_factory=list)
+
+
+class Negotiator:
+    def __init__(self, between_rounds: Callable[[], None]) -> None:
+        """`between_rounds` may end the run by raising."""
+        self._planner, self._between_rounds = RollingPlanner(), between_rounds
+
+    def plan(
+        self,
+        scope: Scope,
+        link: Controllers,
+        progress: Progress,
+        *,
+        islanded: bool,
+        previous: Plan | None,
+        budget_s: float,
+    ) -> Plan:
+        mark = time.monotonic()
+        deadline, reprieve_s = mark + budget_s, budget_s / 4
+
+        def out_of_time() -> bool:
+            return time.monotonic() > deadline
+
+        def on_round(_: int, residuals: Residuals) -> None:
+            nonlocal mark
+            progress.convergence.append(residuals)
+            progress.round_seconds.append(time.monotonic() - mark)
+            self._between_rounds()
+            mark = time.monotonic()
+
+        # A device is in the plan's `absent` exactly if the planner carried it, whenever its link changes.
+        present = _Present(dict(link.nameplates), link)
+        for member in scope.site.devices:
+            if member.name not in present.nameplates:
+                progress.absent.setdefault(member.name, "it does not answer")
+        while len(progress.absent) < len(scope.site.devices):
+            progress.convergence.clear()
+            try:
+                plan = self._planner.plan(
+                    scope.site,
+                    scope.horizon,
+                    present,
+                    islanded=islanded,
+                    absent=dict(progress.absent),
+                    previous=previous,
+                    out_of_time=out_of_time,
+                    on_round=on_round,
+                )
+            except UnreachableError as error:
+                scope = self._without(error.devices, scope, link, progress)
+            else:
+                status = Status.DEGRADED if scope.guessed else plan.status
+                return replace(plan, status=status, warnings=(*plan.warnings, *scope.warnings))
+            self._between_rounds()
+            mark = time.monotonic()
+            if mark > deadline - reprieve_s:
+                # Waiting for a silent device must not leave the others without the time to agree.
+                deadline, reprieve_s = mark + reprieve_s, reprieve_s / 2
+        raise UnreachableError(progress.absent)
+
+    def _without(
+        self, failed: Mapping[str, str], scope: Scope, link: Controllers, progress: Progress
+    ) -> Scope:
+        """Leave the failed devices out, except those that a shorter horizon would suit."""
+        tried, least = scope.horizon.steps, _LEAST_SHARE * scope.site.horizon.steps
+        for name, cause in failed.items():
+            steps = self._reach(link, name, scope.horizon) if cause.startswith(_OWN_DATA) else 0
+            if not least <= steps < tried:
+                progress.absent[name] = cause
+            elif steps < scope.horizon.steps:
+                scope = scope.cut(steps, f"the data of {name} end there")
+        return scope
+
+    def _reach(self, link: Controllers, name: str, horizon: Horizon) -> int:
+        """Forecasts are private, so only trial offers can tell how far one reaches."""
+
+        def offer(shorter: Horizon) -> None:
+            self._between_rounds()
+            zeros = np.zeros((2, shorter.steps))
+            link.exchange({name: Offer(shorter, zeros, zeros, zeros + 1)})
+
+        return reach(horizon, offer)
