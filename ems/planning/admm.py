@@ -12,7 +12,7 @@ import numpy as np
 
 from ems.arrays import Floats
 from ems.grid.clearing import Cleared, Clearing, opening_position
-from ems.planning.negotiation import Negotiation
+from ems.planning.negotiation import Negotiation, Verdict
 from ems.planning.problem import Draft
 
 MAX_ROUNDS = 300
@@ -23,8 +23,8 @@ _FLATTEST, _STEEPEST = 0.3, 300.0
 """The range of a learnt slope, in multiples of that weight."""
 _FASTEST_LEARNING = 3.0
 _RELAXATION = 0.8
-_LEARNING_ROUNDS = 40
-"""After these, the method fades into ADMM with fixed weights, which is proven to converge."""
+_LEARNING_ROUNDS = 80
+"""After these, weights and slopes fade into those of ordinary ADMM."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,47 +36,75 @@ class Position:
     steepness: Floats
 
 
-def negotiate_by_admm(table: Negotiation, start: Position | None = None) -> tuple[Draft, Position]:
-    problem = table.problem
-    clear = Clearing(problem.terms)
-    rating = problem.rating_kw[:, None, None]
-    network = start.network if start else opening_position(problem.terms)
-    price = problem.by_device(network.price)
-    unit = _WEIGHT * table.price_level(price) / rating
-    if start:
-        target, steepness = start.target, start.steepness
-        weight = unit * np.sqrt(steepness)
-    else:
-        target, steepness = np.zeros_like(price), np.ones_like(price)
-        weight = unit * [[0.03], [1]]  # The opening target says nothing yet, so it hardly pulls.
-    last: tuple[Floats, Floats] | None = None
-    firmness = 1.0
-    while True:
-        power = table.ask(price, target, weight)
-        value = price + weight * (power - target)
-        verdict = table.judge(power, value, network)
-        if verdict.final or table.exhausted:
-            return table.draft(verdict.final), Position(network, power, steepness)
+class Admm:
+    def __init__(self, table: Negotiation, start: Position | None = None) -> None:
+        self.table = table
+        problem = table.problem
+        self._clear = Clearing(problem.terms)
+        self._rating = problem.rating_kw[:, None, None]
+        self._network = start.network if start else opening_position(problem.terms)
+        self.price = problem.by_device(self._network.price)
+        self.target = start.target if start else np.zeros_like(self.price)
+        self._steepness = start.steepness if start else np.ones_like(self.price)
+        self._unit = _WEIGHT * table.price_level(self.price) / self._rating
+        # A cold target says nothing yet, so it hardly pulls.
+        self.weight = self._unit * (np.sqrt(self._steepness) if start else [[0.03], [1]])
+        self._last: tuple[Floats, Floats] | None = None
+        self._rounds, self._firmness, self._urgency = 0, 1.0, np.ones(self.price.shape[2])
 
+    @property
+    def position(self) -> Position:
+        return Position(self._network, self.target, self._steepness)
+
+    def settle(self) -> Draft:
+        """Run rounds until both residuals are small, there is no hope of that, or the rounds run out."""
+        while not (verdict := self.round()).final and not self.table.exhausted:
+            pass
+        return self.table.draft(verdict.final)
+
+    def round(self) -> Verdict:
+        table, problem = self.table, self.table.problem
+        power = table.ask(self.price, self.target, self.weight)
+        value = self.price + self.weight * (power - self.target)
+        verdict = table.judge(power, value, self._network)
+        if verdict.final:
+            return verdict
+        relaxation = _RELAXATION if self._last else 1
+        slope = self._learn(power, value, verdict)
+        wish = self.target + relaxation * (power - self.target)
+        wish += (self.price + relaxation * (value - self.price)) / slope
+        self._network = self._clear(problem.by_bus(wish), problem.by_bus(1 / slope), problem.by_bus(power))
+        self.price = problem.by_device(self._network.price)
+        self.target = wish - self.price / slope
+        return verdict
+
+    def _learn(self, power: Floats, value: Floats, verdict: Verdict) -> Floats:
+        """Set the next round's weights, and return the slopes for the network step."""
+        self._rounds += 1
+        rating, learning = self._rating, min(1, (_LEARNING_ROUNDS / self._rounds) ** 4)
+        self._unit = (
+            self._unit * (_WEIGHT * self.table.price_level(self.price) / rating / self._unit) ** learning
+        )
         # Once prices are right, devices with flat costs still trade places for no gain. Firmer weights
         # stop that, and close the last mismatch in a few rounds.
-        firmness = min(2 * firmness, 100) if verdict.dual_met else max(firmness / 1.4, 1)
-        learning = min(1, (_LEARNING_ROUNDS / table.rounds) ** 4)
-        unit *= (_WEIGHT * table.price_level(price) / rating / unit) ** learning
-        if last:
-            seen = _steepness((power - last[0]) / rating, (last[1] - value) / (unit * rating), steepness)
-            steepness *= np.clip(seen / steepness, 1 / _FASTEST_LEARNING, _FASTEST_LEARNING) ** learning
-            steepness = np.clip(steepness, _FLATTEST * firmness, _STEEPEST)
-        slope = unit * steepness
+        self._firmness = min(3 * self._firmness, 100) if verdict.dual_met else max(self._firmness / 1.1, 1)
+        if self._last:
+            step, fall = power - self._last[0], self._last[1] - value
+            seen = _steepness(step / rating, fall / (self._unit * rating), self._steepness)
+            change = np.clip(seen / self._steepness, 1 / _FASTEST_LEARNING, _FASTEST_LEARNING) ** learning
+            self._steepness = np.clip(self._steepness * change, _FLATTEST * self._firmness, _STEEPEST)
+            # A ramp or an inverter's circle can hold a device that looks free in kW and in kvar alone.
+            # Where a slot's answers stay put and off target, its price must move faster.
+            moved, apart = (np.sqrt((x**2 / rating).sum(axis=(0, 1))) for x in (step, power - self.target))
+            stalled = (moved < apart / 2) & (apart > 1e-5 * np.sqrt(rating.sum())) & (self._rounds > 5)
+            self._urgency = np.clip(
+                self._urgency * np.select([stalled, moved > apart], [1.3, 1 / 1.5], 1), 1, 1e3
+            )
+        self._last = power, value
+        slope = self._unit * self._steepness * self._urgency
         # A device is held less firmly than the network assumes, so that it can leave a limit quickly.
-        weight = slope * (firmness / steepness) ** (learning / 2)
-
-        relaxation = _RELAXATION if last else 1
-        wish = target + relaxation * (power - target) + (price + relaxation * (value - price)) / slope
-        last = power, value
-        network = clear(problem.by_bus(wish), problem.by_bus(1 / slope), problem.by_bus(power))
-        price = problem.by_device(network.price)
-        target = wish - price / slope
+        self.weight = slope * (self._firmness / self._steepness) ** (learning / 2)
+        return slope
 
 
 def _steepness(more_power: Floats, less_value: Floats, known: Floats) -> Floats:

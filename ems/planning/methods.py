@@ -52,7 +52,7 @@ def make_plan(
         draft = pcpm.negotiate_by_pcpm(table, method.pcpm_step)
     else:
         table = Negotiation(problem, controllers, method.max_rounds or admm.MAX_ROUNDS, on_round)
-        draft, _ = admm.negotiate_by_admm(table)
+        draft = admm.Admm(table).settle()
     return verified(problem, draft, method.name, began)
 
 

@@ -16,7 +16,7 @@ RoundListener = Callable[[int, Residuals], None]
 
 PRIMAL_TOLERANCE = 1e-3
 """Of the devices' summed ratings. The AC check, which must pass too, is stricter where a limit binds."""
-DUAL_TOLERANCE = 3e-4
+DUAL_TOLERANCE = 1.5e-4
 """Of the price level."""
 _PATIENCE = 8
 

@@ -54,10 +54,11 @@ class RollingPlanner:
         table.rules = _rationing(problem)
         # Only a run that ends well leaves a start for the next.
         memory, self._memory = self._memory, None
-        draft, position = admm.negotiate_by_admm(table, _shifted(memory, problem) if memory else None)
+        method = admm.Admm(table, _shifted(memory, problem) if memory else None)
+        draft = method.settle()
         plan = verified(problem, draft, "admm", began)
         if draft.converged:
-            self._memory = _Memory(problem, position)
+            self._memory = _Memory(problem, method.position)
         return plan
 
 
