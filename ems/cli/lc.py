@@ -12,6 +12,7 @@ import typer
 
 from ems.cli.program import held_signals
 from ems.cli.terminal import say
+from ems.cli.tls import MgccCert, MgccHost, TlsCa, TlsCert, TlsKey, controller_tls
 from ems.errors import InputError, Problem
 
 _TICK_S = 0.2
@@ -31,6 +32,11 @@ def lc(
             "By default, a folder for this device file under ~/.local/state/microgrid-ems.",
         ),
     ] = None,
+    mgcc: MgccHost = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsCa = None,
+    mgcc_cert: MgccCert = None,
 ) -> None:
     """Run one local controller behind its IEC 61850 server.
 
@@ -40,6 +46,7 @@ def lc(
     from ems.devices import load_device
     from ems.link.mms import ControllerServer, hosted_devices
     from ems.link.mms.scd import find_ied
+    from ems.link.mms.security import check_holder
     from ems.link.station import Station
     from ems.site.watch import Watched
     from ems.systemd import Notifier, log_to_journal
@@ -47,13 +54,16 @@ def lc(
     log_to_journal()
     settings = Watched(load_device, device)
     names = hosted_devices(scd, ied)
+    if tls := controller_tls(tls_cert, tls_key, tls_ca, mgcc_cert):
+        check_holder(tls, ied)
     if len(names) != 1:
         message = f"IED {ied!r} holds {len(names)} devices, and `ems lc` serves an IED that holds one"
         raise InputError(Problem(message, scd))
     station = Station(names[0], settings, state_dir=state_dir or _own_folder(device))
     notifier = Notifier()
     import_module("cvxpy")  # On a small box, the first round could time out waiting for it.
-    with ControllerServer(scd, ied, {names[0]: station}) as server, held_signals() as received:
+    server = ControllerServer(scd, ied, {names[0]: station}, tls=tls, mgcc=mgcc)
+    with server, held_signals() as received:
         say(f"ready: {names[0]} is served as IED {ied} on {find_ied(scd, ied).address}")
         notifier.ready()
         shown = ""

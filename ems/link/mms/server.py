@@ -35,9 +35,20 @@ class ControllerServer:
     """Serves one IED of an SCD in the background, with a controller behind each of its devices.
 
     A `Station` also follows the plans that are committed to it, for as long as `tick` is being called.
+    The only client is the MGCC: the holder of `tls.peer`, at the IP address `mgcc` if one is given.
+    With neither, it is whoever connects over loopback.
     """
 
-    def __init__(self, scd: Path, ied: str, controllers: Mapping[str, Controller]) -> None:
+    def __init__(
+        self,
+        scd: Path,
+        ied: str,
+        controllers: Mapping[str, Controller],
+        *,
+        tls: Tls | None = None,
+        mgcc: str | None = None,
+    ) -> None:
+        self._tls, self._mgcc = tls, mgcc
         self._scd, self._ied, self._controllers = scd, find_ied(scd, ied), controllers
         hosted = devices_of(self._ied)
         if not hosted or set(hosted) != set(controllers):
