@@ -74,7 +74,8 @@ def test_dead_and_silent_ieds_are_all_named_with_their_addresses(bench):
         MmsControllers(site.scd, site.names, timeout_s=1).__enter__()
     dead, silent = (f"IED {name} at 127.0.0.1:{site.addresses[name][1]}" for name in ("dead", "silent"))
     assert caught.value.devices == {
-        "dead": f"{dead}: cannot connect; is the IED running at this address?",
+        "dead": f"{dead}: cannot connect; is the IED running at this address? "
+        "If so, it may need TLS, or expect another client",
         "silent": f"{silent}: no answer within 1 s",
     }
 
