@@ -257,3 +257,10 @@ def test_tls_options_come_all_together_or_not_at_all(ours):
         controller_tls(None, None, None, good.peer)
     with pytest.raises(ems.InputError, match="add --mgcc-cert"):
         controller_tls(good.certificate, good.key, good.authority, None)
+
+
+def test_without_a_named_mgcc_only_loopback_is_admitted(served, ours):
+    """No second machine is at hand, so this asks the rule that the tests above see enforced."""
+    for tls, remote in ((None, False), (ours.tls("bess"), False), (ours.tls("bess", "mgcc"), True)):
+        admits = served(tls=tls).server._admits
+        assert (admits("127.8.9.10"), admits("192.0.2.9")) == (True, remote)
