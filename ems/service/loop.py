@@ -13,7 +13,7 @@ from ems.service import timetable
 from ems.service.commit import Commits
 from ems.service.coverage import scope_from
 from ems.service.installation import Installation
-from ems.service.negotiator import Negotiator, Progress
+from ems.service.negotiator import Negotiator, Progress, trial
 from ems.service.recent import PowerHistory, RecentWarnings
 from ems.service.roster import Roster
 from ems.service.status import DeviceStatus, Outcome, Run, Status
@@ -90,7 +90,7 @@ class Service:
         unsure = any(faults.values()) or self._survey.breaker_fault
         if unsure and time.monotonic() - self._installation.opened < _SETTLING_S:
             return
-        self._roster.observe(faults, self._steady_s)
+        self._roster.observe(faults, self._steady_s, self._trial)
         self._commits.observe(
             {name: each.plan_id for name, each in self._survey.devices.items() if not each.fault}
         )
@@ -130,6 +130,13 @@ class Service:
             self._installation.refresh(force=True)
         finally:
             self._notifier.ready()
+
+    def _trial(self, name: str) -> str:
+        self._beat()
+        site = self._installation.site
+        return trial(
+            self._installation.link, name, site.horizon_from(timetable.current_slot(site, self._now))
+        )
 
     def _situation(self) -> Situation:
         site, records = self._installation.site, self._commits.records

@@ -1,5 +1,6 @@
 """One run: negotiate, and start again without any device that fails on the way."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -113,7 +114,20 @@ class Negotiator:
 
         def offer(shorter: Horizon) -> None:
             self._between_rounds()
-            zeros = np.zeros((2, shorter.steps))
-            link.exchange({name: Offer(shorter, zeros, zeros, zeros + 1)})
+            _try(link, name, shorter)
 
         return reach(horizon, offer)
+
+
+def trial(link: Controllers, name: str, horizon: Horizon) -> str:
+    """What would keep a device out of even the shortest plan, if anything."""
+    try:
+        _try(link, name, replace(horizon, steps=math.ceil(_LEAST_SHARE * horizon.steps)))
+    except UnreachableError as error:
+        return error.devices[name]
+    return ""
+
+
+def _try(link: Controllers, name: str, horizon: Horizon) -> None:
+    zeros = np.zeros((2, horizon.steps))
+    link.exchange({name: Offer(horizon, zeros, zeros, zeros + 1)})

@@ -1,7 +1,7 @@
 """Which devices take part in planning. One that keeps failing waits longer each time before it rejoins."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 log = logging.getLogger(__name__)
@@ -29,15 +29,21 @@ class Roster:
         """The devices to plan around, each with its cause."""
         return {name: each.cause for name, each in self._devices.items() if each.cause}
 
-    def observe(self, faults: Mapping[str, str], now_s: float) -> None:
-        """Take note of every device's link. An empty fault is a link that is up."""
+    def observe(self, faults: Mapping[str, str], now_s: float, trial: Callable[[str], str]) -> None:
+        """Take note of every device's link. An empty fault is a link that is up.
+
+        A live link does not prove sound answers, so a device rejoins only if its `trial` finds no fault.
+        """
         self._devices = {name: self._devices.get(name) or _Standing() for name in faults}
         for name, each in self._devices.items():
             if faults[name]:
                 self.drop(name, faults[name], now_s)
             elif each.cause and now_s - each.since_s >= each.wait_s:
-                each.cause = ""
-                log.info("%s is back", name)
+                each.cause = trial(name)
+                if each.cause:
+                    each.since_s, each.wait_s = now_s, min(2 * each.wait_s, _LONGEST_WAIT_S)
+                else:
+                    log.info("%s is back", name)
 
     def drop(self, name: str, cause: str, now_s: float) -> None:
         each = self._devices[name]

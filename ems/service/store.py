@@ -1,12 +1,13 @@
 """The plans that were committed, in an SQLite file that survives a crash at any moment."""
 
 import fcntl
+import hashlib
 import json
 import logging
 import os
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
@@ -33,13 +34,15 @@ CREATE TABLE plans (
     reason TEXT NOT NULL,
     absent TEXT NOT NULL,
     inputs TEXT NOT NULL,
-    plan TEXT NOT NULL
+    plan TEXT NOT NULL,
+    sha256 TEXT NOT NULL
 );
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
-_COLUMNS = "plan_id, made, effective, reason, absent, inputs, plan"
-_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_COLUMNS = "plan_id, made, effective, reason, absent, inputs, plan, sha256"
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+"""The last is how a damaged schema shows."""
 
 
 class StoreError(EmsError):
@@ -96,19 +99,14 @@ class Store:
         """The last plans, oldest first. Raises `InputError` if a later release wrote the file."""
         query = f"SELECT {_COLUMNS} FROM plans ORDER BY sequence DESC LIMIT ?"
         records: list[Record] = []
-        for plan_id, made, effective, reason, absent, inputs, plan in self._use(
-            lambda database: database.execute(query, (count,)).fetchall()
-        ):
-            try:
-                times = datetime.fromisoformat(made), datetime.fromisoformat(effective)
-                if not all(each.tzinfo for each in times):
-                    raise ValueError("a time has no offset")
-                names = frozenset(json.loads(absent))
-                records.insert(0, Record(int(plan_id), *times, reason, names, inputs, parse_plan(plan)))
-            except (InputError, TypeError, ValueError) as error:
-                # An older plan must not pass for the newest.
-                log.warning("%s: the stored plan %s is damaged: %s", self.path, plan_id, error)
-                break
+        for *row, checksum in self._use(lambda database: database.execute(query, (count,)).fetchall()):
+            plan_id, made, effective, reason, absent, inputs, plan = row
+            if checksum != _checksum(row):
+                log.warning("%s: the stored plan %s is damaged", self.path, plan_id)
+                break  # An older plan must not pass for the newest.
+            times = datetime.fromisoformat(made), datetime.fromisoformat(effective)
+            names = frozenset(json.loads(absent))
+            records.insert(0, Record(plan_id, *times, reason, names, inputs, parse_plan(plan, self.path)))
         return records
 
     def add(self, record: Record) -> None:
@@ -121,7 +119,9 @@ class Store:
             # Making room first lets a store at its limit go on in the space that it has.
             kept = "SELECT sequence FROM plans ORDER BY sequence DESC LIMIT ?"
             database.execute(f"DELETE FROM plans WHERE sequence NOT IN ({kept})", (self._retained - 1,))
-            database.execute(f"INSERT INTO plans ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            database.execute(
+                f"INSERT INTO plans ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*row, _checksum(row))
+            )
 
         self._use(write)
 
@@ -134,8 +134,8 @@ class Store:
         try:
             try:
                 result = self._transact(action)
-            except sqlite3.DatabaseError as error:
-                if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DAMAGE:
+            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+                if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGE:
                     raise
                 self._set_aside(error)
                 result = self._transact(action)
@@ -147,6 +147,7 @@ class Store:
 
     def _transact(self, action: Callable[[sqlite3.Connection], T]) -> T:
         with closing(sqlite3.connect(self.path, timeout=2)) as database:
+            database.text_factory = lambda data: data.decode(errors="replace")
             (version,) = database.execute("PRAGMA user_version").fetchone()
             if version > VERSION:
                 message = (
@@ -167,3 +168,8 @@ class Store:
         if (journal := Path(f"{self.path}-journal")).exists():
             journal.rename(f"{kept}-journal")
         log.warning("the store is damaged (%s): it is kept as %s, and a new one begins", cause, kept)
+
+
+def _checksum(row: Sequence[object]) -> str:
+    """Worn flash can change a digit and leave a plan that parses, but that nobody has verified."""
+    return hashlib.sha256("\n".join(map(str, row)).encode()).hexdigest()

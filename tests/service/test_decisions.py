@@ -1,0 +1,42 @@
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+
+from ems.service.roster import Roster
+from ems.service.store import Record
+from ems.service.timetable import Situation, misfit
+from ems.site.site import load_site
+from tests.sites import MIDNIGHT, plan_small
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({}, ""),
+        ({"islanded": True}, "islanding"),
+        ({"now": MIDNIGHT + timedelta(hours=2)}, "plan ran out"),
+        ({"now": MIDNIGHT - timedelta(hours=2)}, "clock stepped back"),
+        ({"inputs": "others"}, "site or prices changed"),
+    ],
+)
+def test_a_plan_may_be_sent_again_only_while_it_fits(tmp_path, change, reason):
+    plan = plan_small(tmp_path, {"shop": {"type": "load", "forecast_kw": 30}}, steps=2)
+    record = Record(1, MIDNIGHT, MIDNIGHT, "test", frozenset(), "these", plan)
+    situation = Situation(MIDNIGHT, load_site(tmp_path), False, frozenset(), "these")
+    assert misfit(record, replace(situation, **change)) == reason
+
+
+def test_a_flapping_device_waits_twice_as_long_each_time_and_is_forgiven_in_the_end():
+    roster, now = Roster(), 0
+
+    def wait_after_a_fault():
+        nonlocal now
+        roster.observe({"pump": "no answer"}, fault := now, lambda _: "")
+        while roster.absent:
+            roster.observe({"pump": ""}, now := now + 1, lambda _: "")
+        return now - fault
+
+    assert [wait_after_a_fault() for _ in range(12)] == [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 600, 600]
+    now += 3600
+    assert wait_after_a_fault() == 1
