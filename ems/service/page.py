@@ -23,6 +23,7 @@ _TEMPLATES = TEMPLATES.overlay(
     loader=ChoiceLoader([PackageLoader("ems.service"), PackageLoader("ems.report")])
 )
 _RELEASE = version("microgrid-ems")
+_PLAN_FIGURES = ("Grid cost", "Lowest voltage", "Highest voltage")
 _MOST_DEVICES = 100
 _MOST_SAMPLES = 300
 _TICK_SECONDS = (1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
@@ -72,9 +73,8 @@ def _headlines(status: Status) -> list[Headline]:
         grid_kw = 0.0 if plan.islanded else plan.grid.p_kw[slot]
         way = "export" if grid_kw < 0 else "import"
         lines.append(Headline(f"Grid {way}", number(abs(grid_kw)), "kW", "planned for this slot"))
-        lines += [
-            line for line in headlines(plan, status.site) if line.label == "Grid cost" or line.unit == "pu"
-        ]
+        figures = (line for line in headlines(plan, status.site) if line.label in _PLAN_FIGURES)
+        lines += [replace(line, label=f"Plan’s {line.label.lower()}") for line in figures]
     return lines
 
 
