@@ -1,7 +1,6 @@
 """What both programs share: the version, the exit statuses and the way they stop."""
 
 import signal
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -81,13 +80,3 @@ def held_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def wait_for_stop(announcement: str) -> None:
-    """Block a server until SIGTERM, its regular end, or Ctrl-C. Both are safe once it is announced."""
-    with held_signals() as received:
-        say(announcement)
-        while not received:
-            time.sleep(0.1)
-    if received[0] == signal.SIGINT:
-        signal.raise_signal(signal.SIGINT)
