@@ -15,7 +15,7 @@ from ems.site.horizon import Horizon
 from ems.site.reading import UNKNOWN, SettingsError
 from ems.site.series import Series, Span, describe, series_in
 from ems.site.settings import Settings
-from ems.site.site import Site, load_site, site_file
+from ems.site.site import Site, load_site, mesh_problems, site_file
 
 S = TypeVar("S", bound=Settings)
 
@@ -39,18 +39,21 @@ def check_site(
     start: datetime | None = None,
     to_plan: bool = False,
     device_files: bool = True,
+    meshed: bool = False,
 ) -> Findings:
     """Read a site with its device and series files. Raises `InputError` with all their problems.
 
     The series must cover the horizon from `start`, which is on the site's clock if it has no offset.
     Without one, a site that is read `to_plan` starts at the next slot, and for any other it is enough that
-    the series have some whole horizon in common.
+    the series have some whole horizon in common. Loops and several coupling points pass only if `meshed`.
     """
     problems: list[Problem] = []
     warnings: list[Problem] = []
     site = _read(load_site, path, problems)
     if site is None:
         raise InputError(problems)
+    if not meshed:
+        problems += mesh_problems(site, site_file(path))
     parts: list[Settings] = [site]
     if device_files:
         parts += _read_devices(site, site_file(path), problems, problems if to_plan else warnings)

@@ -58,7 +58,7 @@ def run(
     and only commits over MMS.
     """
     path, own_start = _locate(site)
-    findings = check_inputs(path, start or own_start, out)
+    findings = check_inputs(path, start or own_start, out, method)
     if site in SITES:
         say(f"{site} is {SITES[site].description}.")
     with ExitStack() as stack:
@@ -98,7 +98,7 @@ def fleet(
     from simulators.fleet import serve_fleet
 
     path, _ = _locate(site)
-    check_site(path, now=datetime.now(UTC))
+    check_site(path, now=datetime.now(UTC), meshed=True)
     serve_fleet(path, scd)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ems.cli.options import SitePath, parse_start
+from ems.cli.options import Method, MethodChoice, SitePath, parse_start
 from ems.cli.terminal import count, say, warn
 
 
@@ -22,12 +22,15 @@ def check(
     site_only: Annotated[
         bool, typer.Option("--site-only", help="Open no device file: for the MGCC's copy of a site.")
     ] = False,
+    method: MethodChoice = Method.ADMM,
 ) -> None:
     """List every problem in a site's files, with file, line and cause."""
     from ems.check import check_site
     from ems.site.series import describe
 
-    findings = check_site(site, now=datetime.now(UTC), start=start, device_files=not site_only)
+    findings = check_site(
+        site, now=datetime.now(UTC), start=start, device_files=not site_only, meshed=method.value == "ac"
+    )
     found = findings.site
     sizes = (
         count(len(found.buses), "bus", "buses"),

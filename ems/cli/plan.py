@@ -63,7 +63,7 @@ def plan(
         conflicts += error.problems
     if tls and scd is None:
         conflicts.append(Problem("--tls-cert needs --scd: without it there is no connection to protect"))
-    findings = check_inputs(site, start, out, device_files=scd is None, known=conflicts)
+    findings = check_inputs(site, start, out, method, device_files=scd is None, known=conflicts)
     with progress("Planning") as on_round:
         from ems import api
 
@@ -83,7 +83,13 @@ def plan(
 
 
 def check_inputs(
-    site: Path, start: datetime | None, out: Path, *, device_files: bool = True, known: Sequence[Problem] = ()
+    site: Path,
+    start: datetime | None,
+    out: Path,
+    method: Method,
+    *,
+    device_files: bool = True,
+    known: Sequence[Problem] = (),
 ) -> Findings:
     """Raises `InputError` with all that would stop this plan, before any device hears of it."""
     from ems.check import check_site
@@ -91,7 +97,12 @@ def check_inputs(
     problems = [*known, *_unwritable(out)]
     try:
         findings = check_site(
-            site, now=datetime.now(UTC), start=start, to_plan=True, device_files=device_files
+            site,
+            now=datetime.now(UTC),
+            start=start,
+            to_plan=True,
+            device_files=device_files,
+            meshed=method.value == "ac",
         )
     except InputError as error:
         raise InputError([*problems, *error.problems]) from None

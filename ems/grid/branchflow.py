@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ems.arrays import Floats
+from ems.arrays import Floats, Indices
 from ems.grid.powerflow import Flow
 from ems.grid.terms import Terms
 
@@ -37,22 +37,34 @@ class BranchFlow:
         sending = sparse.csr_array((np.ones(count - 1), (range(1, count), feeder.parent)), shape=(count,) * 2)
         self._balance = p / base_kva == active - cp.multiply(z.real, current) - sending.T @ active
         drop = 2 * (cp.multiply(z.real, active) + cp.multiply(z.imag, reactive))
-        held = np.eye(count, 1) * feeder.grid_voltage_pu**2 * np.ones(steps)
-        upstream = sending @ voltage + held
+        held = np.eye(count, 1) * abs(feeder.held_voltage[0]) ** 2 * np.ones(steps)
+        # A tap scales the squared voltage at its own end of the impedance, which may be either one.
+        forward, tap = feeder.start == feeder.parent, np.abs(feeder.ratio) ** -2
+        near, far = (np.r_[1, np.where(side, tap, 1)][:, None] for side in (forward, ~forward))
+        upstream = cp.multiply(near, sending @ voltage) + held
+        shunt = np.r_[0, feeder.charging / base_kva]
+        charging = cp.multiply((shunt + sending.T @ shunt)[:, None], voltage)
+        arriving = reactive - cp.multiply(z.imag, current)
         self.constraints = [
             self._balance,
-            q / base_kva == reactive - cp.multiply(z.imag, current) - sending.T @ reactive,
-            voltage == upstream - drop + cp.multiply(np.abs(z) ** 2, current),
+            q / base_kva == arriving + charging - sending.T @ reactive,
+            cp.multiply(far, voltage) == upstream - drop + cp.multiply(np.abs(z) ** 2, current),
             current[0] == 0,
         ]
         self.cost: cp.Expression = cp.Constant(0)
+
+        def cone(rows: Indices, square: cp.Expression) -> cp.Constraint:
+            sides = (2 * active[rows], 2 * reactive[rows], square - upstream[rows])
+            flat = [cp.vec(x, order="C") for x in (square + upstream[rows], *sides)]
+            return cp.SOC(flat[0], cp.vstack(flat[1:]))
+
         if count > 1 and around is None:
-            rows = [cp.vec(x[1:], order="C") for x in (2 * active, 2 * reactive, current - upstream)]
-            self.constraints.append(cp.SOC(cp.vec((current + upstream)[1:], order="C"), cp.vstack(rows)))
+            self.constraints.append(cone(np.arange(1, count), current[1:]))
         elif count > 1 and around is not None:
             flow, price = around
-            top = flow.voltage[feeder.parent]
-            power = top * ((top - flow.voltage[1:]) / z[1:]).conj()
+            top = flow.voltage[feeder.parent] / np.where(forward, feeder.ratio, 1)[:, None]
+            onward = np.where(forward, 1, -1)[:, None] * (feeder.series_current @ flow.voltage)
+            power = top * onward.conj() / base_kva
             v = np.abs(top) ** 2
             self.constraints.append(
                 cp.multiply(v, current[1:])
@@ -64,8 +76,20 @@ class BranchFlow:
             worth = np.maximum(np.abs(price[1:]), 0.3 * terms.price_scale)
             self.cost += base_kva * cp.sum(cp.multiply(worth * np.abs(z[1:]), bend))
         self.losses_kw = base_kva * z.real.T @ current
-        readings = cp.vstack([base_kva * active[:1], base_kva * reactive[:1], self.losses_kw, voltage])
-        self._add_kinks(terms, readings, elastic)
+        readings = [base_kva * active[:1], base_kva * reactive[:1], self.losses_kw, voltage]
+        if (rows := feeder.gauges.branch + 1).size:
+            # A limit is convex in the true current, so it keeps its cone even in an expansion.
+            square = current[rows] if around is None else cp.Variable((len(rows), steps))
+            if around is not None:
+                self.constraints.append(cone(rows, square))
+            b, at_top = shunt[rows, None], (feeder.gauges.at_start == forward[rows - 1])[:, None]
+            entering = cp.multiply(near[rows], square) + cp.multiply(b**2, upstream[rows])
+            entering -= cp.multiply(2 * b, reactive[rows])
+            leaving = cp.multiply(far[rows], square) + cp.multiply(b**2, voltage[rows])
+            leaving += cp.multiply(2 * b, arriving[rows])
+            share = (base_kva / feeder.gauges.limit[:, None]) ** 2
+            readings.append(cp.multiply(share * at_top, entering) + cp.multiply(share * ~at_top, leaving))
+        self._add_kinks(terms, cp.vstack(readings), elastic)
         self.cost *= self._dt
 
     def _add_kinks(self, terms: Terms, readings: cp.Expression, elastic: bool) -> None:

@@ -1,7 +1,7 @@
 """The network as arrays.
 
-Voltages are per unit and powers are three-phase kVA, so an admittance is in kVA per unit² and no
-power base is needed. Bus 0 is the grid's.
+Voltages are per unit of each bus's own level and powers are three-phase kVA, so an admittance is in kVA
+per unit², a current is in kVA per unit, and no power base is needed. Bus 0 is the grid's.
 """
 
 from dataclasses import dataclass
@@ -9,70 +9,165 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
-from ems.arrays import Complexes, Indices
-from ems.site.site import Site
+from ems.arrays import Complexes, Flags, Floats, Indices
+from ems.errors import InputError
+from ems.site.network import Line, Transformer
+from ems.site.site import NEEDS_AC, Site
 
 _LEAST_IMPEDANCE = 1e-10
 """Stands in for a closed switch: 10 µΩ at 10 kV."""
 
 GRID_P, GRID_Q, LOSSES = range(3)
-"""The first rows of a table of readings. Each bus's squared voltage follows."""
+"""The first rows of a table of readings. Each bus's squared voltage follows, then each gauge's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gauges:
+    """The branch ends whose current is limited. Each reads the square of the current over its limit."""
+
+    branch: Indices
+    at_start: Flags
+    limit: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """A radial network. Branch k feeds bus k + 1 from `parent[k]`, which always comes earlier."""
+    """A branch is an ideal transformer of `ratio` to 1 at its start, then an impedance to its end.
+
+    Branch k joins bus k + 1 to an earlier bus, in either direction. Any branches left over close loops.
+    """
 
     buses: tuple[str, ...]
-    parent: Indices
+    branches: tuple[Line | Transformer, ...]
+    start: Indices
+    end: Indices
     impedance: Complexes
-    grid_voltage_pu: float
+    ratio: Complexes
+    charging: Floats
+    """The susceptance at each of a branch's two ends."""
+    gauges: Gauges
+    held: Indices
+    """The coupling points, bus 0 first. An island has only that one, as its reference."""
+    held_voltage: Complexes
 
     @classmethod
-    def of(cls, site: Site) -> "Feeder":
-        names, lines = site.buses, site.network.lines
-        number = {name: index for index, name in enumerate(names)}
-        ends = np.array([(number[line.from_bus], number[line.to_bus]) for line in lines], int).reshape(-1, 2)
-        graph = sparse.coo_array((np.ones(len(lines)), tuple(ends.T)), shape=(len(names),) * 2)
-        order = csgraph.breadth_first_order(graph.tocsr(), 0, directed=False, return_predecessors=False)
-        ends = np.sort(np.argsort(order)[ends], axis=1)
-        by_bus = np.argsort(ends[:, 1])
-        ohm = np.array([complex(line.r_ohm, line.x_ohm) for line in lines], complex)
-        impedance = np.asarray(ohm[by_bus] / (1000 * site.network.nominal_kv**2), complex)
+    def of(cls, site: Site, islanded: bool = False) -> "Feeder":
+        levels = site.network.levels_kv(site.grid.bus)
+        number = {name: index for index, name in enumerate(levels)}
+        feeding: dict[int, Line | Transformer] = {}
+        closing = []
+        for each in site.network.branches:
+            later = max(number[each.from_bus], number[each.to_bus])
+            if feeding.setdefault(later, each) is not each:
+                closing.append(each)
+        branches = (*(feeding[bus] for bus in sorted(feeding)), *closing)
+        circuits = np.array([_circuit(each, levels[each.to_bus]) for each in branches], complex)
+        impedance, ratio, charging, limit = circuits.reshape(-1, 4).T
         impedance[np.abs(impedance) < _LEAST_IMPEDANCE] = _LEAST_IMPEDANCE
-        return cls(tuple(names[i] for i in order), ends[by_bus, 0], impedance, site.grid.voltage_pu)
+        # Without charging both ends carry the same current, but for a tap, which says whose is larger.
+        larger = np.abs(ratio) <= 1
+        gauged = np.stack([~larger | (charging != 0), larger], axis=1) & (limit != 0)[:, None]
+        branch, at_start = np.nonzero(gauged)
+        others = () if islanded else site.grid.other_buses
+        held = [each.voltage_pu * np.exp(1j * np.radians(each.angle_deg)) for each in others]
+        return cls(
+            buses=tuple(levels),
+            branches=branches,
+            start=np.array([number[each.from_bus] for each in branches], int),
+            end=np.array([number[each.to_bus] for each in branches], int),
+            impedance=impedance,
+            ratio=ratio,
+            charging=charging.real,
+            gauges=Gauges(branch, at_start == 1, limit.real[branch]),
+            held=np.array([0, *(number[each.bus] for each in others)]),
+            held_voltage=np.array([site.grid.voltage_pu, *held], complex),
+        )
+
+    @cached_property
+    def parent(self) -> Indices:
+        """The bus from which branch k feeds bus k + 1. Only a radial network has this."""
+        if len(self.branches) >= len(self.buses) or len(self.held) > 1:
+            raise InputError(f"the network has a loop or several coupling points; {NEEDS_AC}")
+        return np.minimum(self.start, self.end)
 
     @property
     def voltage_rows(self) -> slice:
         return slice(3, 3 + len(self.buses))
 
     @property
+    def current_rows(self) -> slice:
+        return slice(self.voltage_rows.stop, self.reading_count)
+
+    @property
     def reading_count(self) -> int:
-        return int(self.voltage_rows.stop)
+        return 3 + len(self.buses) + len(self.gauges.branch)
 
     @cached_property
-    def incidence(self) -> sparse.csr_array:
-        """Branches by buses: 1 where a branch starts and −1 where it ends."""
-        every = sparse.eye_array(len(self.buses), format="csr")
-        return every[self.parent] - every[1:]
+    def series_current(self) -> sparse.csr_array:
+        """Branches by buses: from voltages to the current through each impedance, towards its end."""
+        across = sparse.diags_array(1 / self.ratio) @ self._at(self.start) - self._at(self.end)
+        return sparse.csr_array(sparse.diags_array(1 / self.impedance) @ across)
+
+    @cached_property
+    def _terminal_current(self) -> sparse.csr_array:
+        """From voltages to the currents that enter the branches: at every start, then at every end."""
+        through = [sparse.diags_array(1 / self.ratio.conj()) @ self.series_current, -self.series_current]
+        shunt = sparse.diags_array(1j * np.tile(self.charging, 2)) @ self._at(np.r_[self.start, self.end])
+        return sparse.csr_array(sparse.vstack(through) + shunt)
+
+    @cached_property
+    def gauge_current(self) -> sparse.csr_array:
+        """Gauges by buses: from voltages to each gauge's current, as a share of its limit."""
+        rows = self.gauges.branch + len(self.branches) * ~self.gauges.at_start
+        return sparse.csr_array(sparse.diags_array(1 / self.gauges.limit) @ self._terminal_current[rows])
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
-        return sparse.csr_array(self.incidence.T @ (self.incidence / self.impedance[:, None]))
+        return sparse.csr_array(self._at(np.r_[self.start, self.end]).T @ self._terminal_current)
+
+    @cached_property
+    def held_admittance(self) -> sparse.csr_array:
+        return self.admittance[self.held]
 
     @cached_property
     def inner(self) -> SuperLU:
-        """The admittance matrix, factorised with the grid's bus cut loose and held at zero."""
-        free = sparse.diags_array(np.arange(len(self.buses)) > 0, dtype=complex)
+        """The admittance matrix, factorised with the coupling points cut loose and held at zero."""
+        free = sparse.diags_array(~np.isin(range(len(self.buses)), self.held), dtype=complex)
         return splu(
             sparse.csc_array(free @ self.admittance @ free + sparse.eye_array(len(self.buses)) - free)
         )
 
+    @cached_property
+    def unloaded(self) -> Complexes:
+        """The voltages without any load, (buses, 1)."""
+        source = -(self.admittance[:, self.held] @ self.held_voltage)
+        source[self.held] = self.held_voltage
+        return np.asarray(self.inner.solve(source[:, None]))
+
     def attachment(self, buses: list[str]) -> sparse.csr_array:
         """Buses by devices: sums the powers of devices that stand at the given buses."""
         number = {name: index for index, name in enumerate(self.buses)}
-        every = sparse.eye_array(len(self.buses), format="csr")
-        return sparse.csr_array(every[[number[bus] for bus in buses]].T)
+        return sparse.csr_array(self._at(np.array([number[bus] for bus in buses], int)).T)
+
+    def _at(self, buses: Indices) -> sparse.csr_array:
+        return sparse.eye_array(len(self.buses), format="csr")[buses]
+
+
+def _circuit(branch: Line | Transformer, kv: float) -> tuple[complex, complex, float, float]:
+    """Impedance, ratio, charging at one end, and the current limit or else 0."""
+    if isinstance(branch, Line):
+        base = 1000 * kv**2
+        limit = 3**0.5 * kv * (branch.max_a or 0)
+        return complex(branch.r_ohm, branch.x_ohm) / base, 1, 0.5e-6 * branch.charging_us * base, limit
+    percent = complex(
+        branch.copper_loss_percent, (branch.uk_percent**2 - branch.copper_loss_percent**2) ** 0.5
+    )
+    ratio = branch.tap * np.exp(1j * np.radians(branch.shift_deg))
+    return (
+        percent / (100 * branch.rated_kva),
+        ratio,
+        0,
+        branch.rated_kva * (branch.max_loading_percent or 0) / 100,
+    )

@@ -25,9 +25,9 @@ class Flow:
 
     @cached_property
     def grid(self) -> Complexes:
-        """The kVA that the grid's bus takes in."""
-        current = (self.feeder.admittance[:1] @ self.voltage)[0]
-        return np.asarray(self.voltage[0] * current.conj() + self.load[0])
+        """The kVA that the coupling points take in together."""
+        held, current = self.feeder.held, self.feeder.held_admittance @ self.voltage
+        return np.asarray((self.voltage[held] * current.conj() + self.load[held]).sum(axis=0))
 
     @property
     def losses_kw(self) -> Floats:
@@ -36,7 +36,8 @@ class Flow:
     @cached_property
     def readings(self) -> Floats:
         """All that the network's costs and limits depend on, in the feeder's rows."""
-        return np.vstack([self.grid.real, self.grid.imag, self.losses_kw, np.abs(self.voltage) ** 2])
+        squares = (np.abs(x) ** 2 for x in (self.voltage, self.feeder.gauge_current @ self.voltage))
+        return np.vstack([self.grid.real, self.grid.imag, self.losses_kw, *squares])
 
     def gradient(self, mix: Floats, slots: Indices) -> Floats:
         """How weighted sums of readings change with each bus's kW and kvar, by the adjoint method.
@@ -46,8 +47,10 @@ class Flow:
         feeder, voltage = self.feeder, self.voltage[:, slots]
         at_grid = mix[GRID_P] + mix[LOSSES] + 1j * mix[GRID_Q]
         by_voltage = 2 * mix[feeder.voltage_rows] * voltage.conj()
-        by_voltage += feeder.admittance[:1].T @ (at_grid * voltage[:1].conj())
-        by_voltage[0] = 0
+        by_voltage += feeder.held_admittance.T @ (at_grid * voltage[feeder.held].conj())
+        current = feeder.gauge_current @ voltage
+        by_voltage += feeder.gauge_current.T @ (2 * mix[feeder.current_rows] * current.conj())
+        by_voltage[feeder.held] = 0
         feedback = self.load[:, slots] / voltage**2
         adjoint = feeder.inner.solve(by_voltage, trans="T")
         tolerance = 1e-7 * np.abs(adjoint).max(axis=0)
@@ -56,18 +59,15 @@ class Flow:
             if np.all(np.abs(adjoint - last) <= tolerance):
                 break
         by_load = -adjoint / voltage.conj()
-        by_load[0] = at_grid
+        by_load[feeder.held] = at_grid
         return np.stack([by_load.real - mix[LOSSES], by_load.imag], axis=1)
 
 
 def power_flow(feeder: Feeder, power: Floats, near: Flow | None = None) -> Flow:
     """Solve for the consumption `power`, of shape (buses, 2, slots), by the implicit Z-bus method."""
     load = power[:, 0] + 1j * power[:, 1]
-    source = -feeder.grid_voltage_pu * feeder.admittance[:, :1].toarray()
-    source[0] = feeder.grid_voltage_pu
-    unloaded = feeder.inner.solve(source)
-    drawn = load.conj()
-    drawn[0] = 0
+    unloaded, drawn = feeder.unloaded, load.conj()
+    drawn[feeder.held] = 0
     voltage = near.voltage if near else np.broadcast_to(unloaded, load.shape)
     collapsed = np.zeros(load.shape[1], dtype=bool)
     with np.errstate(all="ignore"):

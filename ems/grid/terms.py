@@ -92,7 +92,7 @@ class Terms:
 
 def network_terms(site: Site, horizon: Horizon, islanded: bool, rating_kw: float) -> Terms:
     """The network of Shi et al. (2015), equations 24 to 26, for devices whose ratings sum to `rating_kw`."""
-    feeder, network, weights = Feeder.of(site), site.network, site.weights
+    feeder, network, weights = Feeder.of(site, islanded), site.network, site.weights
     every = sparse.eye_array(feeder.reading_count, format="csr")
 
     def kinks(rows: list[int] | slice, level: float, below: Floats | float, above: Floats | float) -> Kinks:

@@ -9,7 +9,8 @@ import numpy as np
 from ems.exchange import Role
 from ems.planning.plan import Plan
 from ems.report.clock import slot_names
-from ems.site.site import Line, Site
+from ems.site.network import Line, Transformer
+from ems.site.site import Site
 
 _SYMBOL_WIDTH = 26
 _DENSE_ABOVE_BUSES = 40
@@ -18,6 +19,8 @@ _TOP = 40
 _NAMED_DEVICES = 8
 # A bus's grade is the number of these that its voltage margin exceeds, as shares of the allowed band.
 _MARGINS = (0.01, 0.1, 0.25)
+
+_Branch = Line | Transformer
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Busbar:
     grade: int
     symbols: list[Symbol]
     tip: str
+    coupled: bool
+    """Whether it is a further coupling point."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Wire:
     path: str
     closes_loop: bool
     tip: str
+    coils: tuple[int, int] | None
+    """Where a transformer's symbol stands."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ def one_line(plan: Plan, site: Site) -> OneLine:
 
     low, high = site.network.voltage_min_pu, site.network.voltage_max_pu
     margins = [share * (high - low) for share in _MARGINS]
-    slots = slot_names(plan.horizon)
+    slots, levels = slot_names(plan.horizon), site.network.levels_kv(site.grid.bus)
 
     def busbar(name: str) -> Busbar:
         voltage, roles = plan.buses[name].voltage_pu, members[name]
@@ -89,7 +96,7 @@ def one_line(plan: Plan, site: Site) -> OneLine:
         if len(names) > _NAMED_DEVICES:
             names[_NAMED_DEVICES:] = [f"and {len(names) - _NAMED_DEVICES:,} more"]
         tip = [
-            f"Bus {name}",
+            f"Bus {name}" + (f", {levels[name]:g} kV" if site.network.transformers else ""),
             f"{voltage.min():.4f} to {voltage.max():.4f} pu",
             f"Closest to a limit on {slots[worst]}",
             ", ".join(names) or "No devices",
@@ -100,14 +107,16 @@ def one_line(plan: Plan, site: Site) -> OneLine:
         ]
         grade = int(np.searchsorted(margins, margin[worst]))
         label = name if len(name) <= pitch // 8 else name[: pitch // 8 - 1] + "…"
-        return Busbar(label, *points[name], f"{voltage[worst]:.3f}", grade, symbols, "\n".join(tip))
+        coupled = any(point.bus == name for point in site.grid.other_buses)
+        tip += ["Coupling point"] * coupled
+        return Busbar(label, *points[name], f"{voltage[worst]:.3f}", grade, symbols, "\n".join(tip), coupled)
 
     wires = [
-        Wire(_branch(points[parent], points[child]), False, _describe(line))
+        _branch(points[parent], points[child], line)
         for parent, branches in children.items()
         for child, line in branches.items()
     ]
-    wires += [Wire(_arc(points[line.from_bus], points[line.to_bus]), True, _describe(line)) for line in loops]
+    wires += [_arc(points[line.from_bus], points[line.to_bus], line) for line in loops]
     return OneLine(
         width=_LEFT + (columns - 1) * pitch + 60,
         height=_TOP + (lanes - 1) * lane_height + 54,
@@ -124,14 +133,14 @@ def one_line(plan: Plan, site: Site) -> OneLine:
     )
 
 
-def _spanning_tree(site: Site) -> tuple[dict[str, dict[str, Line]], list[Line]]:
+def _spanning_tree(site: Site) -> tuple[dict[str, dict[str, _Branch]], list[_Branch]]:
     """Each bus's children, with parents listed before them, and the lines that close loops."""
-    lines = site.network.lines
+    lines = site.network.branches
     neighbours = defaultdict(list)
     for index, line in enumerate(lines):
         neighbours[line.from_bus].append((line.to_bus, index))
         neighbours[line.to_bus].append((line.from_bus, index))
-    children: dict[str, dict[str, Line]] = {site.grid.bus: {}}
+    children: dict[str, dict[str, _Branch]] = {site.grid.bus: {}}
     queue, used = [site.grid.bus], set()
     for bus in queue:
         for other, index in neighbours[bus]:
@@ -142,7 +151,7 @@ def _spanning_tree(site: Site) -> tuple[dict[str, dict[str, Line]], list[Line]]:
     return children, [line for index, line in enumerate(lines) if index not in used]
 
 
-def _cells(root: str, children: Mapping[str, Mapping[str, Line]]) -> dict[str, tuple[int, int]]:
+def _cells(root: str, children: Mapping[str, Mapping[str, _Branch]]) -> dict[str, tuple[int, int]]:
     """Each bus's column and lane. The longest way on runs straight, and laterals pack in below it.
 
     The farthest lateral is placed first, so that the nearer ones pass under it and no lines cross.
@@ -165,15 +174,25 @@ def _cells(root: str, children: Mapping[str, Mapping[str, Line]]) -> dict[str, t
     return cells
 
 
-def _branch(start: tuple[int, int], end: tuple[int, int]) -> str:
+def _branch(start: tuple[int, int], end: tuple[int, int], branch: _Branch) -> Wire:
     (x0, y0), (x1, y1) = start, end
-    return f"M{x0} {y0}H{x1}" if y0 == y1 else f"M{x0} {y0 + 7}H{(x0 + x1) // 2}V{y1}H{x1}"
+    middle = (x0 + x1) // 2
+    path = f"M{x0} {y0}H{x1}" if y0 == y1 else f"M{x0} {y0 + 7}H{middle}V{y1}H{x1}"
+    coils = (middle if y0 == y1 else (middle + x1) // 2, y1)
+    return Wire(path, False, _describe(branch), coils if isinstance(branch, Transformer) else None)
 
 
-def _arc(start: tuple[int, int], end: tuple[int, int]) -> str:
+def _arc(start: tuple[int, int], end: tuple[int, int], branch: _Branch) -> Wire:
     (x0, y0), (x1, y1) = start, end
-    return f"M{x0} {y0 - 6}Q{(x0 + x1) // 2 + 30} {(y0 + y1) // 2 - 40} {x1} {y1 - 6}"
+    x, y = (x0 + x1) // 2, (y0 + y1) // 2
+    path = f"M{x0} {y0 - 6}Q{x + 30} {y - 40} {x1} {y1 - 6}"
+    return Wire(path, True, _describe(branch), (x + 15, y - 23) if isinstance(branch, Transformer) else None)
 
 
-def _describe(line: Line) -> str:
-    return f"Line {line.from_bus} – {line.to_bus}\nR {line.r_ohm:g} Ω, X {line.x_ohm:g} Ω"
+def _describe(branch: _Branch) -> str:
+    if isinstance(branch, Line):
+        facts = f"R {branch.r_ohm:g} Ω, X {branch.x_ohm:g} Ω"
+        facts += f", at most {branch.max_a:g} A" if branch.max_a else ""
+    else:
+        facts = f"{branch.rated_kva:g} kVA, {branch.from_kv:g} / {branch.to_kv:g} kV, tap {branch.tap:g}"
+    return f"{branch.kind.capitalize()} {branch.from_bus} – {branch.to_bus}\n{facts}"

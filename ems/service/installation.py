@@ -9,7 +9,7 @@ from typing import Self
 
 from ems.errors import InputError
 from ems.link.mms import SiteLink
-from ems.site.site import Site, load_site
+from ems.site.site import Site, load_site, require_radial
 from ems.site.watch import Watched
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,8 @@ class Installation:
     """When the link was opened, by `time.monotonic`."""
 
     def __init__(self, site_path: Path, scd: Path, open_link: LinkOpener) -> None:
-        self._files, self._scd, self._open_link = Watched(load_site, site_path), scd, open_link
+        self._files = Watched(lambda path: require_radial(load_site(path)), site_path)
+        self._scd, self._open_link = scd, open_link
         self.site = self._files.current
         self.revision = 0
         """Counts the changes of `site`."""

@@ -1,66 +1,30 @@
 """`site.yaml`: all that the MGCC may know."""
 
 import os
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
-from ems.errors import InputError
+from ems.errors import InputError, Problem
+from ems.site.coupling import Grid, HeldBus
+from ems.site.document import read_document
 from ems.site.horizon import Horizon
+from ems.site.network import Network
 from ems.site.reading import UNKNOWN, read_settings
 from ems.site.series import Series
-from ems.site.settings import Contradictions, LinkedFile, Name, NonNegative, Positive, Settings, TimeZone
+from ems.site.settings import Contradictions, LinkedFile, Name, Settings, TimeZone
 from ems.site.topology import Ends, islands, loops
+from ems.site.weights import Weights
+
+NEEDS_AC = "only `--method ac` can plan that"
 
 
 class Slots(Settings):
     step_minutes: int = Field(gt=0, le=1440)
     steps: int = Field(gt=0, le=10_000)
-
-
-class Grid(Settings):
-    bus: Name
-    voltage_pu: Positive = 1.0
-    connected: bool = True
-    price_per_kwh: Series
-    breaker: Name | None = None
-    """The IED that holds the coupling breaker. The service reads islanding from it."""
-
-
-class Line(Settings):
-    from_bus: Name = Field(alias="from")
-    to_bus: Name = Field(alias="to")
-    r_ohm: NonNegative
-    x_ohm: NonNegative
-
-    def contradictions(self) -> Contradictions:
-        if self.from_bus == self.to_bus:
-            yield "to", f"the line joins bus {self.from_bus!r} to itself"
-
-
-class Network(Settings):
-    nominal_kv: Positive
-    voltage_min_pu: Positive = 0.95
-    voltage_max_pu: Positive = 1.05
-    loss_cost_per_kwh: NonNegative = 0.0
-    lines: tuple[Line, ...] = ()
-
-    def contradictions(self) -> Contradictions:
-        low, high = self.voltage_min_pu, self.voltage_max_pu
-        if low > high:
-            yield "voltage_min_pu", f"voltage_min_pu ({low:g}) is above voltage_max_pu ({high:g})"
-
-
-class Weights(Settings):
-    """The trade-offs of Shi et al. (2015): each multiplies one term of the objective."""
-
-    generation: Positive = 1.0
-    storage: Positive = 1.0
-    load: Positive = 1.0
-    grid: NonNegative = 1.0
-    loss: NonNegative = 1.0
 
 
 class Member(Settings):
@@ -85,11 +49,12 @@ class Site(Settings):
     network: Network
     weights: Weights = Weights()
     devices: tuple[Member, ...]
+    _file: Path | None = PrivateAttr(None)
 
     @property
     def buses(self) -> tuple[str, ...]:
         """Every bus once, the grid's first."""
-        ends = (bus for line in self.network.lines for bus in (line.from_bus, line.to_bus))
+        ends = (bus for each in self.network.branches for bus in (each.from_bus, each.to_bus))
         return tuple(dict.fromkeys((self.grid.bus, *ends)))
 
     def horizon_from(self, start: datetime) -> Horizon:
@@ -110,18 +75,39 @@ class Site(Settings):
     def contradictions(self) -> Contradictions:
         yield from self._grid_voltage()
         yield from self._device_names()
-        if self.network.lines is not UNKNOWN:
-            lines = [(line.from_bus, line.to_bus) for line in self.network.lines]
-            # While a bus's name is unreadable, anything said of the whole network would be a guess.
-            if not any(bus is UNKNOWN for ends in lines for bus in ends):
-                yield from _not_radial(lines)
-                yield from self._not_connected(lines)
+        if (ends := self._ends()) is not None:
+            yield from self._not_connected(ends)
+            yield from self.network.level_clashes(self.grid.bus)
+
+    def meshes(self) -> Contradictions:
+        """What keeps the network from being one tree that is fed at one point."""
+        for index, way in loops(self._ends() or []):
+            if len(way) > 1:
+                loop = (
+                    f"this {self.network.branches[index].kind} closes the loop {' - '.join([*way, way[0]])}"
+                )
+                yield self.network.key_of(index), f"{loop}; open it, or use `--method ac`, which takes meshes"
+        if isinstance(self.grid.other_buses, tuple) and self.grid.other_buses:
+            yield "grid.other_buses", f"the site has several coupling points; {NEEDS_AC}"
+
+    def _ends(self) -> list[Ends] | None:
+        """None while a bus's name is unreadable: anything said of the whole network would be a guess."""
+        if UNKNOWN in (self.network.lines, self.network.transformers):
+            return None
+        ends = [(each.from_bus, each.to_bus) for each in self.network.branches]
+        return None if any(UNKNOWN in pair for pair in ends) else ends
+
+    def _other_points(self) -> list[tuple[str, HeldBus]]:
+        others = () if self.grid.other_buses is UNKNOWN else self.grid.other_buses
+        return [(f"grid.other_buses.{index}", point) for index, point in enumerate(others)]
 
     def _grid_voltage(self) -> Contradictions:
-        held, low, high = self.grid.voltage_pu, self.network.voltage_min_pu, self.network.voltage_max_pu
-        if low <= high and (held < low or held > high):
-            limits = f"voltage_min_pu ({low:g}) to voltage_max_pu ({high:g})"
-            yield "grid.voltage_pu", f"the grid's voltage_pu ({held:g}) is outside {limits}"
+        low, high = self.network.voltage_min_pu, self.network.voltage_max_pu
+        others = ((key, point.voltage_pu) for key, point in self._other_points())
+        for key, held in (("grid", self.grid.voltage_pu), *others):
+            if low <= high and (held < low or held > high):
+                limits = f"voltage_min_pu ({low:g}) to voltage_max_pu ({high:g})"
+                yield f"{key}.voltage_pu", f"the grid's voltage_pu ({held:g}) is outside {limits}"
 
     def _members(self) -> list[tuple[int, Member]]:
         return [] if self.devices is UNKNOWN else list(enumerate(self.devices))
@@ -142,17 +128,11 @@ class Site(Settings):
         elif root is not UNKNOWN:
             for index, group in islands(lines, root):
                 message = f"island: no line joins these buses to the grid's bus {root!r}: {', '.join(group)}"
-                yield f"network.lines.{index}", message
-        for index, member in self._members():
-            if member.bus not in buses and member.bus != root and UNKNOWN not in buses:
-                yield f"devices.{index}.bus", f"unknown bus {member.bus!r}: no line ends there"
-
-
-def _not_radial(lines: list[Ends]) -> Contradictions:
-    for index, way in loops(lines):
-        if len(way) > 1:
-            buses = " - ".join([*way, way[0]])
-            yield f"network.lines.{index}", f"this line closes the loop {buses}; the network must be radial"
+                yield self.network.key_of(index), message
+        placed = [(f"devices.{index}", member.bus) for index, member in self._members()]
+        for key, bus in placed + [(key, point.bus) for key, point in self._other_points()]:
+            if bus not in buses and bus != root and UNKNOWN not in buses:
+                yield f"{key}.bus", f"unknown bus {bus!r}: no line ends there"
 
 
 def site_file(path: str | Path) -> Path:
@@ -162,4 +142,28 @@ def site_file(path: str | Path) -> Path:
 
 def load_site(path: str | Path) -> Site:
     """Read a site file, or the `site.yaml` in a folder. Opens no device file."""
-    return read_settings(site_file(path), Site)
+    site = read_settings(site_file(path), Site)
+    site._file = site_file(path)
+    return site
+
+
+def mesh_problems(site: Site, file: Path | None) -> list[Problem]:
+    """Why only the method `ac` can plan this site, each at its line of `file` if that can be read."""
+    found = list(site.meshes())
+    if found and file:
+        with suppress(InputError):
+            document = read_document(file)
+            return [
+                document.problem(
+                    [int(part) if part.isdecimal() else part for part in key.split(".")], message
+                )
+                for key, message in found
+            ]
+    return [Problem(message) for _, message in found]
+
+
+def require_radial(site: Site) -> Site:
+    """The site, or an `InputError` if it has a loop or several coupling points."""
+    if problems := mesh_problems(site, site._file):
+        raise InputError(problems)
+    return site
