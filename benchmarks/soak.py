@@ -23,8 +23,8 @@ import psutil
 
 from ems.api import load_devices
 from ems.clock import Clock
+from ems.devices.controller import InProcessControllers
 from ems.exchange import Schedule
-from ems.link.local import InProcessControllers
 from ems.link.mms import ControllerServer, site_scd
 from ems.link.mms.scd import breaker_ied, read_scd
 from ems.link.station import Station

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ems.devices import load_device
+from ems.devices.controller import InProcessControllers
 from ems.devices.device import Device
 from ems.errors import InputError, Problem
-from ems.link.local import InProcessControllers
 from ems.planning.methods import CENTRAL, Method, make_central_plan, make_plan
 from ems.planning.negotiation import RoundListener
 from ems.planning.plan import Plan, parse_plan
-from ems.site.site import Site, load_site
+from ems.site.site import Site, load_site, require_radial
 from iec61850 import Tls
 
 if TYPE_CHECKING:
@@ -41,6 +41,8 @@ def plan(
     next slot, and is on the site's clock if it has no offset. `islanded` defaults to what the site says.
     """
     chosen = Method(method, pcpm_step, max_rounds)
+    if method != "ac":
+        require_radial(site)
     horizon = site.horizon_from(start or site.next_slot(datetime.now(UTC)))
     islanded = not site.grid.connected if islanded is None else islanded
     if tls and scd is None:
@@ -110,7 +112,7 @@ def with_private_details(plan: Plan, site: Site) -> Plan:
 
 def _with_outcomes(plan: Plan, devices: Mapping[str, Device]) -> Plan:
     detailed = {
-        name: replace(schedule, **vars(devices[name].outcome(plan.horizon, schedule)))
+        name: replace(schedule, **vars(devices[name].account(plan.horizon, schedule)))
         for name, schedule in plan.devices.items()
     }
     return replace(plan, devices=detailed)

@@ -9,10 +9,10 @@ import numpy as np
 from ems.api import load_devices
 from ems.arrays import Complexes, Floats
 from ems.devices.battery import Battery
+from ems.devices.controller import InProcessControllers
 from ems.devices.device import Device
 from ems.errors import NoPlanError
 from ems.exchange import Role, Schedule
-from ems.link.local import InProcessControllers
 from ems.planning.plan import Plan
 from ems.planning.problem import Problem
 from ems.planning.rolling import RollingPlanner
@@ -21,8 +21,10 @@ from ems.site.series import Series
 from ems.site.site import Site
 
 Devices = Mapping[str, Device]
-Policy = Callable[[int, Devices], Mapping[str, complex | None]]
-"""From a slot and the devices in their present state to each one's setpoint."""
+Orders = Mapping[str, tuple[complex | None, float]]
+"""Each device's setpoint, and what it adds to that itself."""
+Policy = Callable[[int, Devices], Orders]
+"""From a slot and the devices in their present state."""
 
 _VOLTAGE_SLACK_PU = 0.0005
 
@@ -124,7 +126,7 @@ class Replay:
             )
         flow = problem.flow(np.stack([power.real, power.imag], axis=1))
         outcomes = [
-            self._truth[name].outcome(span, Schedule(row.real, row.imag))
+            self._truth[name].account(span, Schedule(row.real, row.imag))
             for name, row in zip(problem.names, power, strict=True)
         ]
         network, voltage = self._site.network, np.abs(flow.voltage)

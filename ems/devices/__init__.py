@@ -5,7 +5,9 @@ from pathlib import Path
 from ems.devices.battery import Battery
 from ems.devices.deferrable import Deferrable
 from ems.devices.device import Device
+from ems.devices.ev import ElectricVehicle
 from ems.devices.generator import Generator
+from ems.devices.house import House
 from ems.devices.load import Load
 from ems.devices.renewable import Renewable
 from ems.site.reading import read_settings
@@ -13,7 +15,9 @@ from ems.site.reading import read_settings
 KINDS: dict[str, type[Device]] = {
     "battery": Battery,
     "deferrable": Deferrable,
+    "ev": ElectricVehicle,
     "generator": Generator,
+    "house": House,
     "load": Load,
     "pv": Renewable,
     "wind": Renewable,

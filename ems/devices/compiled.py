@@ -5,15 +5,18 @@ compiled once, and each round hands Clarabel the same matrices with those terms 
 """
 
 import threading
+from typing import Any
 
 import clarabel
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ems.arrays import Floats
 from ems.devices.device import Device
+from ems.devices.switched import Response
 from ems.errors import NotConvergedError
-from ems.exchange import Offer, Rules, Schedule
+from ems.exchange import Offer, Rules
 from ems.site.horizon import Horizon
 
 # CVXPY keeps global state while it builds a problem, and a gateway's devices answer in threads.
@@ -30,8 +33,14 @@ class CompiledModel:
             model = device.model(horizon, rules, power[: horizon.steps], power[horizon.steps :])
             problem = cp.Problem(cp.Minimize(model.cost / horizon.slot_hours), model.constraints)
             data, _, _ = problem.get_problem_data(cp.CLARABEL)
-        first = data[cp.settings.PARAM_PROB].var_id_to_col[per_unit.id]
-        self._columns = slice(first, first + per_unit.size)
+
+        def columns(variable: cp.Variable) -> slice:
+            first = data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+            return slice(first, first + variable.size)
+
+        self.switches = model.switches
+        self._columns = columns(per_unit)
+        self._levels = columns(model.switches.levels) if model.switches else slice(0)
         self._linear = data["c"]
         size = len(self._linear)
         # With every diagonal entry present, the last entry of each column of the triangle is that one.
@@ -47,13 +56,26 @@ class CompiledModel:
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
 
-    def __call__(self, offer: Offer) -> Schedule:
+    def __call__(self, offer: Offer, closed: Floats | None = None) -> Response:
+        """The best schedule, with the switches relaxed or held at `closed`."""
         linear, quadratic = self._linear.copy(), self._quadratic.copy()
         linear[self._columns] += (offer.price - offer.weight * offer.target).ravel() * self._rating
         quadratic.data[self._diagonal] += offer.weight.ravel() * self._rating**2
-        money = float(np.abs(offer.price).mean() * self._rating + np.abs(self._linear).mean()) or 1.0
+        money = float(np.abs(offer.price).mean() * self._rating + np.median(np.abs(self._linear))) or 1.0
         quadratic.data /= money
-        solution = clarabel.DefaultSolver(quadratic, linear / money, *self._limits, self._settings).solve()
+        limits = self._limits if closed is None else self._holding(closed)
+        solution = clarabel.DefaultSolver(quadratic, linear / money, *limits, self._settings).solve()
         if solution.status not in _SOLVED:
             raise NotConvergedError(f"a device's solver stopped with the status {solution.status}")
-        return Schedule(*self._rating * np.reshape(solution.x[self._columns], (2, -1)))
+        x = np.array(solution.x)
+        levels = x[self._levels].reshape(offer.horizon.steps, -1).T if self.switches else x[:0]
+        p, q = self._rating * x[self._columns].reshape(2, -1)
+        return Response(p, q, levels, bool(self.switches and self.switches.partly_on(levels)))
+
+    def _holding(self, closed: Floats) -> tuple[Any, ...]:
+        matrix, bound, cones = self._limits
+        levels = closed.T.ravel()  # CVXPY stores a matrix column by column.
+        fixed = np.flatnonzero((levels == 0) | bool(self.switches and self.switches.on_off))
+        rows = sparse.eye_array(matrix.shape[1], format="csr")[self._levels.start + fixed]
+        stacked = sparse.vstack([rows, matrix], format="csc")
+        return stacked, np.concatenate([levels[fixed], bound]), [clarabel.ZeroConeT(len(fixed)), *cones]

@@ -1,12 +1,14 @@
 """The local controller: the only party that sees a device's file."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from ems.devices.device import Device
-from ems.exchange import Answer, Nameplate, Offer
+from ems.devices.switched import Response
+from ems.exchange import Answer, Nameplate, Offer, Rules, Schedule
 
 _LEAST_WEIGHT = 1e-12
 """Gives a linear cost one best answer, and changes no other."""
@@ -15,6 +17,7 @@ _LEAST_WEIGHT = 1e-12
 class LocalController:
     def __init__(self, device: Device) -> None:
         self.device = device
+        self.last: Schedule | None = None
         self._responder = lru_cache(maxsize=3)(device.responder)
 
     @property
@@ -22,6 +25,22 @@ class LocalController:
         return Nameplate(self.device.role, self.device.rating_kw)
 
     def answer(self, offer: Offer) -> Answer:
-        respond = self._responder(offer.horizon, offer.rules)
-        schedule = respond(replace(offer, weight=np.maximum(offer.weight, _LEAST_WEIGHT)))
-        return Answer(schedule, self.device.shortfall(offer.horizon, schedule))
+        # One responder serves all ways of switching, since it remembers the switches that it chose.
+        respond = self._responder(offer.horizon, Rules(offer.rules.rationing_per_kwh))
+        schedule = self.last = respond(replace(offer, weight=np.maximum(offer.weight, _LEAST_WEIGHT)))
+        if isinstance(schedule, Response) and schedule.relaxed:
+            return Answer(Schedule(schedule.p_kw, schedule.q_kvar), relaxed=True)
+        return Answer(
+            Schedule(schedule.p_kw, schedule.q_kvar), self.device.shortfall(offer.horizon, schedule)
+        )
+
+
+class InProcessControllers:
+    """Local controllers that run in the MGCC's own process."""
+
+    def __init__(self, devices: Mapping[str, Device]) -> None:
+        self.each = {name: LocalController(device) for name, device in devices.items()}
+        self.nameplates = {name: controller.nameplate for name, controller in self.each.items()}
+
+    def exchange(self, offers: Mapping[str, Offer]) -> dict[str, Answer]:
+        return {name: self.each[name].answer(offer) for name, offer in offers.items()}

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 from ems.arrays import Floats
+from ems.devices.switched import SwitchedResponder, Switches
 from ems.errors import InputError
 from ems.exchange import Offer, Role, Rules, Schedule
 from ems.site.horizon import Horizon, Period
@@ -19,6 +20,8 @@ from ems.site.settings import Settings
 if TYPE_CHECKING:
     import cvxpy as cp
 
+    from ems.devices.compiled import CompiledModel
+
 Responder = Callable[[Offer], Schedule]
 State = dict[str, float]
 
@@ -29,6 +32,7 @@ class Model:
 
     cost: cp.Expression
     constraints: list[cp.Constraint]
+    switches: Switches | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class Outcome:
     cost: float
     stored_kwh: Floats | None = None
     wanted_kw: Floats | None = None
+    indoor_c: Floats | None = None
 
 
 class Device(Settings):
@@ -50,6 +55,7 @@ class Device(Settings):
     format: Literal[1] = 1
     type: str
     safe_kw: float | None = None
+    fixed_cost_per_h: float = 0.0
 
     @property
     @abstractmethod
@@ -61,7 +67,15 @@ class Device(Settings):
         """The cost and limits of a schedule. Some schedule always meets the limits."""
 
     @abstractmethod
-    def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome: ...
+    def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
+        """Like the model, it leaves out the fixed cost."""
+
+    def account(self, horizon: Horizon, schedule: Schedule) -> Outcome:
+        """The outcome, with every cost."""
+        outcome = self.outcome(horizon, schedule)
+        return replace(
+            outcome, cost=outcome.cost + self.fixed_cost_per_h * horizon.steps * horizon.slot_hours
+        )
 
     @abstractmethod
     def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
@@ -73,9 +87,21 @@ class Device(Settings):
 
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         """What answers offers over this horizon. A kind with a closed form overrides this."""
+        compiled = self._compiled(horizon, rules)
+        return SwitchedResponder(compiled) if compiled.switches else compiled
+
+    def _compiled(self, horizon: Horizon, rules: Rules) -> CompiledModel:
         from ems.devices.compiled import CompiledModel
 
         return CompiledModel(self, horizon, rules)
+
+    def controls(self, horizon: Horizon, schedule: Schedule) -> Floats | None:
+        """For a kind whose power alone does not say what it does: what else to do in each slot."""
+        return None
+
+    def instructed(self, control: float) -> Self:
+        """The device, told one slot's entry of `controls` for when it runs."""
+        return self
 
     def run(self, period: Period, setpoint: complex | None, luck: float = 1.0) -> tuple[complex, Self]:
         """The kVA drawn while following a setpoint, or else the safe state, and the device afterwards.

@@ -21,7 +21,7 @@ class Load(Device):
     """Shi et al. (2015), equations 11 and 14.
 
     (1 − max_shed_fraction)·forecast_kw ≤ p ≤ forecast_kw,   q follows power_factor, lagging
-    cost = dt·Σ shed_cost_per_kw2h·(forecast_kw − p)²
+    cost = dt·Σ (shed_cost_per_kw2h·(forecast_kw − p)² + shed_cost_per_kvar2h·(the kvar shed)²)
     """
 
     role = Role.LOAD
@@ -30,10 +30,16 @@ class Load(Device):
     power_factor: PositiveFraction = 1.0
     max_shed_fraction: Fraction = 0.0
     shed_cost_per_kw2h: NonNegative = 0.0
+    shed_cost_per_kvar2h: NonNegative = 0.0
 
     @property
     def rating_kw(self) -> float:
         return self.forecast_kw.peak
+
+    @property
+    def _shed_cost(self) -> float:
+        """Reactive power is shed in step with active power, so its cost folds into one coefficient."""
+        return self.shed_cost_per_kw2h + self.shed_cost_per_kvar2h * kvar_per_kw(self.power_factor) ** 2
 
     def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp
@@ -46,7 +52,7 @@ class Load(Device):
             shed <= (forecast / rating if rules.rationing_per_kwh else willing),
             (q - kvar_per_kw(self.power_factor) * p) / rating == 0,
         ]
-        cost = self.shed_cost_per_kw2h * rating**2 * cp.sum_squares(shed)
+        cost = self._shed_cost * rating**2 * cp.sum_squares(shed)
         if rules.rationing_per_kwh:
             cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(shed - willing))
         return Model(horizon.slot_hours * cost, limits)
@@ -60,12 +66,12 @@ class Load(Device):
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         forecast = self.forecast_kw.over(horizon)
-        cost = horizon.slot_hours * self.shed_cost_per_kw2h * np.sum((forecast - schedule.p_kw) ** 2)
+        cost = horizon.slot_hours * self._shed_cost * np.sum((forecast - schedule.p_kw) ** 2)
         return Outcome(float(cost), wanted_kw=forecast)
 
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         forecast, ratio = self.forecast_kw.over(horizon), kvar_per_kw(self.power_factor)
-        least, own = (1 - self.max_shed_fraction) * forecast, 2 * self.shed_cost_per_kw2h
+        least, own = (1 - self.max_shed_fraction) * forecast, 2 * self._shed_cost
 
         def respond(offer: Offer) -> Schedule:
             slope, curvature = along_power_factor(offer, ratio)

@@ -16,6 +16,8 @@ class Commitment:
     """When the device starts to follow it."""
     horizon: Horizon
     schedule: Schedule
+    controls: tuple[float, ...] | None = None
+    """What the device itself adds to its schedule, for each slot. It never crosses the wire."""
 
     @property
     def begins(self) -> datetime:
@@ -28,7 +30,13 @@ class Commitment:
         The first slot reaches back by its own length, so that a clock that is set back a little does
         not drop the device out of a plan that has just begun.
         """
+        slot = self._slot(at)
+        return None if slot is None else complex(self.schedule.p_kw[slot], self.schedule.q_kvar[slot])
+
+    def control(self, at: datetime) -> float:
+        slot = self._slot(at)
+        return 0.0 if slot is None or self.controls is None else self.controls[slot]
+
+    def _slot(self, at: datetime) -> int | None:
         slot = (at - self.horizon.start) // self.horizon.step
-        if not -1 <= slot < self.horizon.steps:
-            return None
-        return complex(self.schedule.p_kw[max(slot, 0)], self.schedule.q_kvar[max(slot, 0)])
+        return max(slot, 0) if -1 <= slot < self.horizon.steps else None

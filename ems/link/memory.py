@@ -49,6 +49,7 @@ class _StoredPlan(_Stored):
     step_minutes: int = Field(gt=0)
     timezone: ZoneInfo
     kw_kvar: Annotated[list[tuple[float, float]], Field(min_length=1)]
+    controls: tuple[float, ...] | None = None
 
 
 class _StoredMemory(_Stored):
@@ -154,6 +155,7 @@ def _stored(plan: Commitment | None) -> _StoredPlan | None:
         step_minutes=plan.horizon.step_minutes,
         timezone=plan.horizon.timezone,
         kw_kvar=list(zip(plan.schedule.p_kw.tolist(), plan.schedule.q_kvar.tolist(), strict=True)),
+        controls=plan.controls,
     )
 
 
@@ -161,4 +163,4 @@ def _commitment(plan: _StoredPlan | None) -> Commitment | None:
     if plan is None:
         return None
     horizon = Horizon(plan.start, plan.step_minutes, len(plan.kw_kvar), plan.timezone)
-    return Commitment(plan.id, plan.effective, horizon, Schedule(*np.array(plan.kw_kvar).T))
+    return Commitment(plan.id, plan.effective, horizon, Schedule(*np.array(plan.kw_kvar).T), plan.controls)

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 from ems.clock import Clock
 from ems.devices.controller import LocalController
 from ems.devices.device import Device
-from ems.errors import EmsError
+from ems.errors import EmsError, InputError
 from ems.exchange import Answer, Nameplate, Offer
 from ems.link.commitment import Commitment
 from ems.link.memory import Memory, MemoryFile
@@ -106,7 +107,7 @@ class Station:
             memory, device = self._memory, self.device
             followed = memory.state is not None
             for period, setpoint in self._periods(max(since, now - _FURTHEST), now):
-                self.measurement = self._plant.measure(device, period, setpoint)
+                self.measurement = self._plant.measure(self._instructed(device, period), period, setpoint)
                 followed |= setpoint is not None
                 if followed:
                     device = self.measurement.device
@@ -139,6 +140,9 @@ class Station:
         """Store a plan, to be followed from its time on. Raises `RefusedPlanError`."""
         with self._lock:
             self.check(plan)
+            with suppress(InputError):  # Without its forecasts, a device follows the power alone.
+                controls = self._expected(plan.horizon).controls(plan.horizon, plan.schedule)
+                plan = replace(plan, controls=None if controls is None else tuple(controls.tolist()))
             memory = replace(self._memory, in_force=self._plan_at(self.now), pending=plan)
             try:
                 self._store(memory)
@@ -222,8 +226,19 @@ class Station:
         self._refresh()
         if last and quiet_s < _NEGOTIATION_GAP_S and last.settings is self._settings:
             return last
-        self._zone, device = horizon.timezone, self.device
+        self._zone = horizon.timezone
+        return _Negotiation(
+            horizon, self._settings, LocalController(self._expected(horizon)), time.monotonic()
+        )
+
+    def _expected(self, horizon: Horizon) -> Device:
+        """The device as the plans in hand will leave it when a horizon starts."""
+        device = self.device
         if self._memory.state is not None:
             for period, setpoint in self._periods(self.now, min(horizon.start, self.now + _FURTHEST)):
-                _, device = device.run(period, setpoint)
-        return _Negotiation(horizon, self._settings, LocalController(device), time.monotonic())
+                _, device = self._instructed(device, period).run(period, setpoint)
+        return device
+
+    def _instructed(self, device: Device, period: Period) -> Device:
+        plan = self._plan_at(period.start)
+        return device.instructed(plan.control(period.start) if plan else 0.0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ems.arrays import Floats
+from ems.arrays import Floats, Indices
 from ems.grid.clearing import Cleared, Clearing, opening_position
 from ems.planning.negotiation import Negotiation, Verdict
 from ems.planning.problem import Draft
@@ -50,25 +50,25 @@ class Admm:
         # A cold target says nothing yet, so it hardly pulls.
         self.weight = self._unit * (np.sqrt(self._steepness) if start else [[0.03], [1]])
         self._last: tuple[Floats, Floats] | None = None
-        self._rounds, self._firmness, self._urgency = 0, 1.0, np.ones(self.price.shape[2])
+        self.forget()
 
     @property
     def position(self) -> Position:
         return Position(self._network, self.target, self._steepness)
 
-    def settle(self) -> Draft:
-        """Run rounds until both residuals are small, there is no hope of that, or the rounds run out."""
-        while not (verdict := self.round()).final and not self.table.exhausted:
-            pass
-        return self.table.draft(verdict.final)
+    def pull(self, devices: Indices, share: float) -> None:
+        """For the next round, raise these devices' prices by `share` of the level for a move of one rating."""
+        self.weight[devices] = (share * self._unit / _WEIGHT[0])[devices]
+
+    def forget(self) -> None:
+        """The devices' curves have changed, so what was concluded about the pace no longer holds."""
+        self._rounds, self._firmness, self._urgency = 0, 1.0, np.ones(self.price.shape[2])
 
     def round(self) -> Verdict:
         table, problem = self.table, self.table.problem
         power = table.ask(self.price, self.target, self.weight)
         value = self.price + self.weight * (power - self.target)
         verdict = table.judge(power, value, self._network)
-        if verdict.final:
-            return verdict
         relaxation = _RELAXATION if self._last else 1
         slope = self._learn(power, value, verdict)
         wish = self.target + relaxation * (power - self.target)

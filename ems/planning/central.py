@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from ems.arrays import Floats
 from ems.devices.device import Device
 from ems.errors import NotConvergedError
-from ems.exchange import Rules, Schedule
 from ems.grid.branchflow import BranchFlow
 from ems.grid.powerflow import Flow
+from ems.planning.pooled import Pooled, solve_with_switches
 from ems.planning.problem import Draft, Problem
 from ems.planning.verification import breaches
 
@@ -21,34 +22,19 @@ _MOST_MISSES = 5
 
 
 def solve_centrally(problem: Problem, devices: Mapping[str, Device]) -> Draft:
+    return solve_with_switches(problem, devices, partial(solve_pooled, problem))
+
+
+def solve_pooled(problem: Problem, pooled: Pooled) -> Draft:
     """Solve the cone relaxation. If it invented losses, expand around the true flow until they agree."""
-    terms, horizon = problem.terms, problem.terms.horizon
-    base_kva = float(problem.rating_kw.sum())
-    money = terms.price_scale * base_kva * horizon.slot_hours
-    per_unit = [cp.Variable((len(problem.names), horizon.steps)) for _ in range(2)]
-    p, q = (cp.multiply(problem.rating_kw[:, None], x) for x in per_unit)
-    models = [
-        devices[name].model(horizon, Rules(), rating * per_unit[0][index], rating * per_unit[1][index])
-        for index, (name, rating) in enumerate(zip(problem.names, problem.rating_kw, strict=True))
-    ]
-    own_cost = problem.cost_weight @ cp.hstack([model.cost for model in models])
-    own_limits = [limit for model in models for limit in model.constraints]
-    bus_p, bus_q = problem.attachment @ p, problem.attachment @ q
+    terms, base_kva = problem.terms, float(problem.rating_kw.sum())
+    money = terms.price_scale * base_kva * terms.horizon.slot_hours
+    bus_p, bus_q = problem.attachment @ pooled.p, problem.attachment @ pooled.q
 
     def solve(around: tuple[Flow, Floats] | None, elastic: bool) -> BranchFlow | None:
         network = BranchFlow(terms, bus_p, bus_q, base_kva, around=around, elastic=elastic)
-        cost = network.cost if elastic else network.cost + own_cost
-        return network if _minimise(cost / money, own_limits + network.constraints) else None
-
-    def draft(price: Floats, converged: bool, losses_kw: Floats | None = None) -> Draft:
-        power = np.stack([p.value, q.value], axis=1)
-        notes = {
-            name: devices[name].shortfall(horizon, Schedule(*x))
-            for name, x in zip(problem.names, power, strict=True)
-        }
-        return Draft(
-            power, price, converged, (), {name: note for name, note in notes.items() if note}, losses_kw
-        )
+        cost = network.cost if elastic else network.cost + pooled.cost
+        return network if _minimise(cost / money, pooled.constraints + network.constraints) else None
 
     around, misses = None, 0
     for _ in range(_MOST_EXPANSIONS):
@@ -56,17 +42,18 @@ def solve_centrally(problem: Problem, devices: Mapping[str, Device]) -> Draft:
         misses = 0 if network else misses + 1
         if not (network := network or solve(around, elastic=True)):
             # No voltage at all may be able to carry the load. The lightest schedules show whether so.
-            if not _minimise(cp.sum_squares(cp.vstack([bus_p, bus_q]) / base_kva), own_limits):
+            if not _minimise(cp.sum_squares(cp.vstack([bus_p, bus_q]) / base_kva), pooled.constraints):
                 raise NotConvergedError("central did not converge: the solver failed. A plan may exist.")
-            return draft(0 * bus_p.value, not problem.flow(np.stack([p.value, q.value], axis=1)).solved.all())
+            return pooled.draft(0 * bus_p.value, not problem.flow(pooled.power).solved.all())
         price, losses_kw = money * network.price_per_kwh(), network.losses_kw.value[0]
-        flow = problem.flow(np.stack([p.value, q.value], axis=1))
+        flow = problem.flow(pooled.power)
         around = flow, price
         invented_kw = np.abs(losses_kw - flow.losses_kw).max()
         exact = invented_kw < 1e-6 * base_kva and (misses > 0 or not breaches(terms, flow, share=0.1))
+        exact = exact and (misses > 0 or network.priced_rightly(flow))
         if exact or misses == _MOST_MISSES or not flow.solved.all():
-            return draft(price, exact or misses > 0, losses_kw)
-    return draft(price, False, losses_kw)
+            return pooled.draft(price, exact or misses > 0, losses_kw)
+    return pooled.draft(price, False, losses_kw)
 
 
 def _minimise(cost: cp.Expression, constraints: list[cp.Constraint]) -> bool:

@@ -11,6 +11,7 @@ from ems.planning import admm, pcpm
 from ems.planning.negotiation import Negotiation, RoundListener
 from ems.planning.plan import Plan
 from ems.planning.problem import Problem
+from ems.planning.switching import settle_with_switches
 from ems.planning.verification import verified
 from ems.site.horizon import Horizon
 from ems.site.site import Site
@@ -52,7 +53,7 @@ def make_plan(
         draft = pcpm.negotiate_by_pcpm(table, method.pcpm_step)
     else:
         table = Negotiation(problem, controllers, method.max_rounds or admm.MAX_ROUNDS, on_round)
-        draft = admm.Admm(table).settle()
+        draft = settle_with_switches(admm.Admm(table))
     return verified(problem, draft, method.name, began)
 
 

@@ -1,12 +1,12 @@
 """Rounds of prices and schedules, and the rule for when they are over."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ems.arrays import Floats
-from ems.exchange import Answer, Controllers, Offer, Rules
+from ems.arrays import Floats, Indices
+from ems.exchange import Answer, Controllers, Offer, Rules, Switching
 from ems.grid.clearing import Cleared
 from ems.planning.plan import Residuals
 from ems.planning.problem import Draft, Problem
@@ -23,14 +23,20 @@ _PATIENCE = 8
 
 @dataclass(frozen=True)
 class Verdict:
-    primal_met: bool
-    dual_met: bool
+    primal: float
+    dual: float
+    """Both residuals are relative, like their tolerances."""
+    safe: bool
     hopeless: bool
     """The answers come no nearer to the limits, although prices are as high as they go."""
 
     @property
+    def dual_met(self) -> bool:
+        return self.dual <= DUAL_TOLERANCE
+
+    @property
     def final(self) -> bool:
-        return self.hopeless or (self.primal_met and self.dual_met)
+        return self.hopeless or (self.safe and self.primal <= PRIMAL_TOLERANCE and self.dual_met)
 
 
 class Negotiation:
@@ -61,6 +67,21 @@ class Negotiation:
     @property
     def exhausted(self) -> bool:
         return self.rounds >= self._max_rounds or self._out_of_time()
+
+    @property
+    def relaxed(self) -> list[int]:
+        """The devices that could not run their last answers."""
+        return [index for index, name in enumerate(self.problem.names) if self._answers[name].relaxed]
+
+    @property
+    def has_safe_draft(self) -> bool:
+        return self._last_safe is not None
+
+    def switch(self, devices: Iterable[int] | Indices, switching: Switching) -> None:
+        """Change how some devices treat their switches from the next round on."""
+        for index in devices:
+            self.rules[index] = replace(self.rules[index], switching=switching)
+        self._overshoots.clear()
 
     def ask(self, price: Floats, target: Floats, weight: Floats) -> Floats:
         """Run one round. Dividing an offer by a device's trade-off weight multiplies its cost by that."""
@@ -93,14 +114,15 @@ class Negotiation:
         self._last = Draft(power, network.price[:, 0], False, (), shortfalls, network.losses_kw)
         flow = problem.flow(power)
         safe = not breaches(problem.terms, flow)
-        if safe:
+        if safe and not self.relaxed:
             self._last_safe = self._last
         if network.capped:
             self._overshoots.append(overshoot(problem.terms, flow))
         earlier, recent = self._overshoots[:-_PATIENCE], self._overshoots[-_PATIENCE:]
         return Verdict(
-            primal_met=bool(safe and residuals.primal_kw <= PRIMAL_TOLERANCE * problem.rating_kw.sum()),
-            dual_met=bool((apart / self.price_level(price)).sum() <= DUAL_TOLERANCE),
+            primal=residuals.primal_kw / float(problem.rating_kw.sum()),
+            dual=float((apart / self.price_level(price)).sum()),
+            safe=safe,
             hopeless=bool(earlier) and not self._last_safe and min(recent) > 0.99 * min(earlier),
         )
 

@@ -49,6 +49,8 @@ class DevicePlan(Schedule):
     """The energy in store at the end of each slot."""
     wanted_kw: Floats | None = None
     """What a load would draw, or a renewable source give (negative), if nobody steered it."""
+    indoor_c: Floats | None = None
+    """A house's temperature at the end of each slot."""
 
 
 @dataclass(frozen=True, eq=False)

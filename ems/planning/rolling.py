@@ -13,6 +13,7 @@ from ems.planning.carried import Carried, slots_of
 from ems.planning.negotiation import Negotiation, RoundListener
 from ems.planning.plan import Plan
 from ems.planning.problem import Problem
+from ems.planning.switching import settle_with_switches
 from ems.planning.verification import verified
 from ems.site.horizon import Horizon
 from ems.site.site import Site
@@ -55,7 +56,7 @@ class RollingPlanner:
         # Only a run that ends well leaves a start for the next.
         memory, self._memory = self._memory, None
         method = admm.Admm(table, _shifted(memory, problem) if memory else None)
-        draft = method.settle()
+        draft = settle_with_switches(method)
         plan = verified(problem, draft, "admm", began)
         if draft.converged:
             self._memory = _Memory(problem, method.position)

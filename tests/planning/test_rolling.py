@@ -6,7 +6,7 @@ from pytest import approx  # noqa: PT013
 
 import ems
 from ems.api import load_devices
-from ems.link.local import InProcessControllers
+from ems.devices.controller import InProcessControllers
 from ems.planning.rolling import RollingPlanner
 from ems.site.horizon import Period
 from simulators.builtin import SITES

@@ -1,0 +1,97 @@
+"""An electric vehicle that is plugged in for part of each day."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ems.devices.device import Outcome, State
+from ems.devices.store import Course, Store
+from ems.devices.window import openings, windows
+from ems.exchange import Role, Schedule
+from ems.site.horizon import Horizon, Period
+from ems.site.settings import ClockTime, Contradictions, NonNegative
+
+
+class ElectricVehicle(Store):
+    """A store that is connected from `arrival` to `departure`, and leaves with target_kwh.
+
+    It comes back with driving_kwh less than it left with, or else with arrival_kwh. This is equation 21
+    of the Almería study, with the driving booked on arrival.
+    """
+
+    role = Role.LOAD
+
+    arrival: ClockTime
+    departure: ClockTime
+    target_kwh: NonNegative
+    driving_kwh: NonNegative | None = None
+    arrival_kwh: NonNegative | None = None
+    initial_kwh: NonNegative | None = None
+    max_discharge_kw: NonNegative = 0.0
+
+    def contradictions(self) -> Contradictions:
+        yield from self._energy_contradictions("target_kwh", "arrival_kwh", "initial_kwh")
+        if (self.driving_kwh is None) == (self.arrival_kwh is None):
+            yield "arrival", "give either driving_kwh or arrival_kwh, to say what the car comes back with"
+        if (self.driving_kwh or 0) > self.target_kwh:
+            yield (
+                "driving_kwh",
+                f"driving_kwh ({self.driving_kwh:g}) is above target_kwh ({self.target_kwh:g})",
+            )
+
+    @property
+    def charge_percent(self) -> float | None:
+        return None if self.initial_kwh is None else 100 * self.initial_kwh / self.capacity_kwh
+
+    def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
+        course, wanted = self._course(horizon), []
+        kwh = course.start_kwh
+        for kept, added, share in zip(course.kept, course.added_kwh, course.connected, strict=True):
+            kwh = kept * kwh + added
+            kw, kwh = self._charge(kwh, self._eager_kw(kwh, share, horizon.slot_hours), horizon.slot_hours)
+            wanted.append(kw)
+        return replace(super().outcome(horizon, schedule), wanted_kw=np.array(wanted))
+
+    def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:
+        return self._short_of(horizon, schedule, "target_kwh")
+
+    def _course(self, horizon: Horizon) -> Course:
+        stays = openings(horizon, self.arrival, self.departure)
+        kept, (added, connected, target) = np.ones(horizon.steps), np.zeros((3, horizon.steps))
+        for stay in stays:
+            first, last = np.flatnonzero(stay.share)[[0, -1]]
+            connected += stay.share
+            if not stay.hours_before:
+                kept[first], added[first] = self._on_arrival
+            later_kwh = stay.hours_after * self.max_charge_kw * self.charge_efficiency
+            target[last] = max(self.target_kwh - later_kwh, 0)
+        start_kwh = self._present_kwh(bool(stays and stays[0].hours_before))
+        return Course(start_kwh, kept, added, connected.clip(max=1), target)
+
+    def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
+        stays = list(windows(period, self.arrival, self.departure))
+        kwh, power = self._present_kwh(bool(stays and stays[0][0] < 0)), 0j
+        for first, last in stays:
+            if first >= 0:
+                kwh = max(self._on_arrival[0] * kwh + self._on_arrival[1], 0)
+            share = (min(last, period.hours) - max(first, 0)) / (period.hours or 1)
+            wanted = complex(self._eager_kw(kwh, share, period.hours)) if setpoint is None else setpoint
+            kw, kwh = self._charge(kwh, wanted.real, period.hours)
+            power = complex(kw, wanted.imag)
+        return power, {"initial_kwh": kwh}
+
+    @property
+    def _on_arrival(self) -> tuple[float, float]:
+        """The share of its energy that it keeps, and the kWh added to that."""
+        return (1, -(self.driving_kwh or 0)) if self.arrival_kwh is None else (0, self.arrival_kwh)
+
+    def _present_kwh(self, plugged_in: bool) -> float:
+        if self.initial_kwh is not None:
+            return min(self.initial_kwh, self.capacity_kwh)
+        kept, added = self._on_arrival if plugged_in else (1, 0)
+        return kept * self.target_kwh + added
+
+    def _eager_kw(self, kwh: float, share: float, hours: float) -> float:
+        """What it draws when nobody steers it: all that it can, until it has its target."""
+        missing_kw = (self.target_kwh - kwh) / (self.charge_efficiency * (hours or 1))
+        return min(max(missing_kw, 0), share * self.max_charge_kw)
