@@ -5,6 +5,8 @@ import numpy as np
 from scipy import sparse
 
 from ems.arrays import Floats, Indices
+from ems.grid.charges import Charges
+from ems.grid.kinks import Kinks
 from ems.grid.powerflow import Flow
 from ems.grid.terms import Terms
 
@@ -15,6 +17,7 @@ class BranchFlow:
     With P + jQ the power that enters a branch, v its sending bus's squared voltage and c its squared
     current, physics demands c·v = P² + Q². By default that is relaxed to a cone. Given a flow and its
     prices `around`, it is expanded about that flow instead, which leaves no room to invent losses.
+    What depends on a slot's direction takes it from that flow, and is left out without one.
     With `elastic`, the limits may be broken, and the cost is only by how much.
     """
 
@@ -89,11 +92,15 @@ class BranchFlow:
             leaving += cp.multiply(2 * b, arriving[rows])
             share = (base_kva / feeder.gauges.limit[:, None]) ** 2
             readings.append(cp.multiply(share * at_top, entering) + cp.multiply(share * ~at_top, leaving))
-        self._add_kinks(terms, cp.vstack(readings), elastic)
+        self._directed = terms.directed
+        self._importing = around[0].grid.real >= 0 if around else np.full(steps, True)
+        kinks = terms.facing(self._importing) if around else terms.objective
+        self._add_kinks(terms, kinks, cp.vstack(readings), elastic)
+        if not elastic:
+            self._add_charges(terms.weighted_charges, active[0])
         self.cost *= self._dt
 
-    def _add_kinks(self, terms: Terms, readings: cp.Expression, elastic: bool) -> None:
-        kinks = terms.objective
+    def _add_kinks(self, terms: Terms, kinks: Kinks, readings: cp.Expression, elastic: bool) -> None:
         per_unit = np.ones(terms.feeder.reading_count)
         per_unit[: terms.feeder.voltage_rows.start] = self._base_kva
         size = (abs(kinks.mix) @ per_unit)[:, None]
@@ -109,6 +116,21 @@ class BranchFlow:
                 self.constraints.append(sign * excess[hard] <= 0)
             if soft.any() and not elastic:
                 self.cost += (extra * size)[soft] @ cp.pos(sign * excess[soft])
+
+    def _add_charges(self, charges: Charges, drawn: cp.Expression) -> None:
+        base_kva = self._base_kva
+        if charges.per_kw2h:
+            self.cost += charges.per_kw2h * base_kva**2 * cp.sum_squares(drawn)
+        for month in charges.months if charges.per_peak_kw else ():
+            rise = cp.pos(cp.max(drawn[month.slots]) - month.billed_kw / base_kva)
+            self.cost += charges.per_peak_kw * base_kva / self._dt * rise
+
+    def priced_rightly(self, flow: Flow) -> bool:
+        """Whether `flow` runs the way that was assumed, wherever that sets the price."""
+        if self._directed is None:
+            return True
+        against = np.where(self._importing, -flow.grid.real, flow.grid.real) > 1e-6 * self._base_kva
+        return not (against & self._directed.premium).any()
 
     def price_per_kwh(self) -> Floats:
         """Each bus's locational price, once the problem is solved, per unit of the objective."""

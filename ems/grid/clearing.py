@@ -9,12 +9,16 @@ problem in the multipliers of the few limits that bind.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
+from scipy import sparse
 
 from ems.arrays import Flags, Floats
 from ems.grid.boxqp import minimise_in_box
-from ems.grid.feeder import LOSSES
+from ems.grid.feeder import GRID_P, LOSSES
+from ems.grid.kinks import Kinks
+from ems.grid.peak import peak_level
 from ems.grid.powerflow import Flow, power_flow
 from ems.grid.terms import Terms
 
@@ -23,6 +27,11 @@ PRICE_CAP = 1e5
 
 _NEW_LIMITS_PER_PASS = 3
 _MOST_PASSES = 6
+_SQUARE, _PEAK = range(2)
+"""The rows of the quadratic cost and of the demand charge."""
+_OPEN_CALLS = 6
+_DEAD_END = 100
+"""In multiples of the price scale: the price of a power-factor limit at which its direction is given up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,29 +57,75 @@ class Clearing:
     """The network step. It starts from its last answer, so it is quick when little has changed."""
 
     def __init__(self, terms: Terms) -> None:
-        self._feeder, self._kinks = terms.feeder, terms.objective
+        self._terms, self._feeder, self._charges = terms, terms.feeder, terms.weighted_charges
+        self._importing, self._calls = np.full(terms.horizon.steps, True), 0
+        self._peaks_kw = [month.billed_kw for month in self._charges.months]
+        self._kinks = self._facing()
         self._cap = PRICE_CAP * terms.price_scale
         self._flow: Flow | None = None
         self._price = opening_position(terms).price
         self._slope = np.clip(0.0, self._kinks.below, self._kinks.above)
 
     def __call__(self, wish: Floats, elasticity: Floats, near: Floats) -> Cleared:
-        """`near` is a guess at the powers, used only the first time."""
+        """`near` is a guess at the powers: the devices' last answers."""
         flow = self._flow or self._flow_towards(near)
+        self._calls += 1
+        if self._terms.directed:
+            # While the answers still swing, or where a direction leads nowhere, the devices show the way.
+            free = (self._edge_prices().sum(axis=0) > _DEAD_END * self._terms.price_scale) | (
+                self._calls <= _OPEN_CALLS
+            )
+            self._turn(free & (self._importing != (near[:, 0].sum(axis=0) + flow.losses_kw >= 0)))
         watched = (self._slope > self._kinks.below) & (self._slope < self._kinks.above)
+        watched[_PEAK] = self._charges.per_peak_kw > 0
         watched |= self._mispriced(flow, watched, 0.0)
-        for _ in range(_MOST_PASSES):
+        turned = np.zeros_like(self._importing)
+        for left in reversed(range(_MOST_PASSES)):
             cleared = self._solve(flow, watched, wish, elasticity)
             self._price = cleared.price
             last, flow = flow, self._flow_towards(cleared.power)
+            turning = self._cornered(flow) & ~turned & (left > 1)
+            self._turn(turning)
+            turned |= turning
             missed = self._mispriced(flow, watched, 1e-7)
             watched |= missed
             # The expansion's error is of second order in the move, so after a small one it is negligible.
             moved = np.abs(flow.load - last.load).sum(axis=0).max()
-            if not missed.any() and moved <= 0.03 * np.abs(flow.load).sum(axis=0).max():
+            if not (missed.any() or turning.any()) and moved <= 0.03 * np.abs(flow.load).sum(axis=0).max():
                 break
         self._flow = flow
         return replace(cleared, losses_kw=flow.losses_kw)
+
+    def _facing(self) -> Kinks:
+        """The objective in the present directions, after the rows of the two charges."""
+        charges, horizon = self._charges, self._terms.horizon
+        square = np.inf if charges.per_kw2h else 0
+        # No slot pays more than the whole rate, so the bound on the peak's slope is never met at the answer.
+        slopes = [[0, 0], [-square, 0], [square, 2 * charges.per_peak_kw / horizon.slot_hours]]
+        mix = sparse.eye_array(self._feeder.reading_count, format="csr")[[GRID_P, GRID_P]]
+        own = Kinks(mix, *np.repeat(np.array(slopes, float)[:, :, None], horizon.steps, axis=2))
+        return Kinks.join([own, self._terms.facing(self._importing)])
+
+    def _turn(self, slots: Flags) -> None:
+        if slots.any():
+            self._importing = self._importing ^ slots
+            self._kinks = self._facing()
+            self._slope = np.clip(self._slope, self._kinks.below, self._kinks.above)
+
+    def _edge_prices(self) -> Floats:
+        """The multipliers of the power-factor limit's edges, which are the last rows if there are any."""
+        return self._slope[_PEAK + 2 + len(self._terms.objective.level) :]
+
+    def _cornered(self, flow: Flow) -> Flags:
+        """Slots that would do better in the other direction.
+
+        They flow that way already, or press into the corner at no power, which both directions share.
+        """
+        if self._terms.directed is None:
+            return np.zeros_like(self._importing)
+        edges = (self._edge_prices() > 0).sum(axis=0)
+        against = np.where(self._importing, -flow.grid.real, flow.grid.real) > 0
+        return np.asarray((edges > 1) | (against & ((edges == 0) | self._terms.directed.premium)))
 
     def _flow_towards(self, power: Floats) -> Flow:
         """The flow of `power`, scaled down in any slot where it is too near collapse to expand around."""
@@ -123,11 +178,36 @@ class Clearing:
             low = np.where(used, np.maximum(kinks.below[rows, slots], -cap), 0)
             high = np.where(used, np.minimum(kinks.above[rows, slots], cap), 0)
             start = np.clip(self._slope[rows, slots], low, high)
-            slope = minimise_in_box(stiffness, -excess.T, low.T, high.T, start.T).T
+            if self._charges.per_kw2h:
+                # This row's slope is free, but is 2·c·P: the dual of the cost c·P².
+                stiffness[:, _SQUARE, _SQUARE] += 1 / (2 * self._charges.per_kw2h)
+            slope = self._multipliers(stiffness, -excess.T, low.T, high.T, start.T.copy()).T
             self._slope[rows[used], np.nonzero(used)[1]] = slope[used]
             base = base + np.einsum("bkmt,mt->bkt", per_multiplier, slope)
             capped = bool(np.any(np.abs(slope) > 0.999 * cap))
         return Cleared(base, wish - elasticity * base, capped)
+
+    def _multipliers(
+        self, stiffness: Floats, linear: Floats, low: Floats, high: Floats, slope: Floats
+    ) -> Floats:
+        """Solve each slot's problem, and around them all, search for each month's peak."""
+        charges = self._charges
+        if not charges.per_peak_kw:
+            return minimise_in_box(stiffness, linear, low, high, slope)
+        column = int(charges.per_kw2h > 0)  # Watched rows keep their order.
+        rate = charges.per_peak_kw / self._terms.horizon.slot_hours
+
+        def pressure(slots: slice, level: float) -> float:
+            raised = linear[slots] + level * (np.arange(linear.shape[1]) == column)
+            slope[slots] = minimise_in_box(stiffness[slots], raised, low[slots], high[slots], slope[slots])
+            return float(slope[slots, column].sum())
+
+        for index, month in enumerate(charges.months):
+            # Remembering the answers keeps a bracket valid, although each solve starts from the last.
+            known = cache(partial(pressure, month.slots))
+            self._peaks_kw[index] = peak_level(known, rate, month.billed_kw, self._peaks_kw[index])
+            pressure(month.slots, self._peaks_kw[index])
+        return slope
 
     def _with_losses(self, flow: Flow, gradient: Floats, offset: Floats, elasticity: Floats) -> Floats:
         """Add to each column of prices the change in marginal losses that the buses' response causes.
@@ -136,8 +216,15 @@ class Clearing:
         """
         feeder, z = self._feeder, self._feeder.impedance[:, None]
         # A branch's losses are bought at its bus's prices.
-        worth = self._price[1:, 0] + (self._kinks.mix.T @ self._slope)[LOSSES]
+        by_reading = self._kinks.mix.T @ self._slope
+        worth = self._price[1:, 0] + by_reading[LOSSES]
         curvature = z.real * np.abs(worth) + z.imag * np.abs(self._price[1:, 1])
+        # A priced current grows with the square of the branch's power, just as its losses do.
+        np.add.at(
+            curvature,
+            feeder.gauges.branch,
+            by_reading[feeder.current_rows] / feeder.gauges.limit[:, None] ** 2,
+        )
         curvature = (2 * curvature / np.abs(flow.voltage[1:]) ** 2)[:, None, None]
         # Up the tree: what a subtree draws is `draw` less `give` times the rise in price at its top.
         give = elasticity[:, :, None].copy()

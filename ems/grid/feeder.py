@@ -85,10 +85,19 @@ class Feeder:
             held_voltage=np.array([site.grid.voltage_pu, *held], complex),
         )
 
+    @property
+    def radial(self) -> bool:
+        """Whether the network is one tree, fed at one point."""
+        return len(self.branches) < len(self.buses) and len(self.held) == 1
+
+    @property
+    def radial(self) -> bool:
+        return len(self.branches) < len(self.buses) and len(self.held) == 1
+
     @cached_property
     def parent(self) -> Indices:
         """The bus from which branch k feeds bus k + 1. Only a radial network has this."""
-        if len(self.branches) >= len(self.buses) or len(self.held) > 1:
+        if not self.radial:
             raise InputError(f"the network has a loop or several coupling points; {NEEDS_AC}")
         return np.minimum(self.start, self.end)
 

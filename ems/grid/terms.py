@@ -1,73 +1,52 @@
 """The network's costs and limits, stated once for every method and for the final check."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ems.arrays import Floats
+from ems.arrays import Flags, Floats
+from ems.grid.charges import Charges
 from ems.grid.feeder import GRID_P, GRID_Q, LOSSES, Feeder
+from ems.grid.kinks import Kinks, Limit, PowerFactorLimit
 from ems.grid.powerflow import Flow
+from ems.site.coupling import Grid
 from ems.site.horizon import Horizon
+from ems.site.network import Line, Network, Transformer
 from ems.site.site import Site
 
 _VOLTAGE_TOLERANCE_PU = 0.0001
+_CURRENT_TOLERANCE = 0.0005
+"""Of a branch's limit."""
 _BALANCE_TOLERANCE = 0.0001
 """Of the devices' summed ratings."""
 
 
 @dataclass(frozen=True, eq=False)
-class Kinks:
-    """Costs per hour that are linear on either side of a level. An infinite slope makes a limit.
+class Directed:
+    """What is convex only once it is settled whether a slot imports or exports. Both have the same rows.
 
-    Row k concerns the sum of readings `mix[k]`. The other arrays are (rows, slots).
+    The first row is the premium of an export price above the import price. The others, if any, are the two
+    edges of the power-factor limit for import, and the two for export.
     """
 
-    mix: sparse.csr_array
-    level: Floats
-    below: Floats
-    above: Floats
+    importing: Kinks
+    exporting: Kinks
 
-    @classmethod
-    def join(cls, parts: Sequence["Kinks"]) -> "Kinks":
-        arrays = (np.vstack([getattr(part, name) for part in parts]) for name in ("level", "below", "above"))
-        return cls(sparse.csr_array(sparse.vstack([part.mix for part in parts])), *arrays)
-
-    def times(self, weight: float) -> "Kinks":
-        return Kinks(self.mix, self.level, weight * self.below, weight * self.above)
-
-    def excess(self, readings: Floats) -> Floats:
-        return np.asarray(self.mix @ readings - self.level)
-
-    def cost_per_h(self, readings: Floats) -> float:
-        excess = self.excess(readings)
-        return float(np.maximum(self.below * excess, self.above * excess).sum())
-
-
-@dataclass(frozen=True, eq=False)
-class Limit:
-    """A bound that a plan must keep, and the words for breaking it."""
-
-    kinks: Kinks
-    subjects: Sequence[str]
-    """For each row, what is bounded, such as "the voltage at bus 9"."""
-    name: str
-    unit: str
-    tolerance: float
-    squared: bool = False
-    """Whether the readings are the square of what `unit` measures."""
-
-    def breach(self, readings: Floats) -> Floats:
-        """How far each row is on the forbidden side in each slot: positive above, negative below."""
-        value, level = self.kinks.mix @ readings, self.kinks.level
-        excess = np.sqrt(value) - np.sqrt(level) if self.squared else value - level
-        return np.where(np.isinf(np.where(excess > 0, self.kinks.above, self.kinks.below)), excess, 0.0)
+    @property
+    def premium(self) -> Flags:
+        """The slots in which the direction sets the price."""
+        return np.asarray(self.exporting.below[0] != 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """One planning problem, as far as the MGCC may know it."""
+    """One planning problem, as far as the MGCC may know it.
+
+    A method minimises `facing(...)`, which is `objective` unless anything is `directed`, plus
+    `weighted_charges`. Weights are relative to that of the operating cost, so that prices stay money.
+    """
 
     feeder: Feeder
     horizon: Horizon
@@ -75,14 +54,24 @@ class Terms:
     tariff: Floats
     """The weighted price of an imported kWh, which is where a negotiation starts."""
     bill: Kinks
-    """What the network really costs."""
+    """What the network really costs, together with `charges`."""
+    charges: Charges
     objective: Kinks
-    """What a method minimises: the weighted costs, and the limits."""
+    """The weighted costs and the limits, as far as they are convex."""
+    directed: Directed | None
+    weighted_charges: Charges
     limits: tuple[Limit, ...]
+
+    def facing(self, importing: Flags) -> Kinks:
+        """The whole objective, if the given slots import and the others export."""
+        if self.directed is None:
+            return self.objective
+        return Kinks.join([self.objective, self.directed.importing.where(importing, self.directed.exporting)])
 
     def cost(self, flow: Flow) -> float:
         """The money that the network costs over the horizon."""
-        return self.horizon.slot_hours * self.bill.cost_per_h(flow.readings)
+        hours = self.horizon.slot_hours
+        return hours * self.bill.cost_per_h(flow.readings) + self.charges.cost(flow.grid.real, hours)
 
     @property
     def price_scale(self) -> float:
@@ -90,39 +79,141 @@ class Terms:
         return float(np.abs(self.tariff).mean()) or 0.1
 
 
-def network_terms(site: Site, horizon: Horizon, islanded: bool, rating_kw: float) -> Terms:
-    """The network of Shi et al. (2015), equations 24 to 26, for devices whose ratings sum to `rating_kw`."""
-    feeder, network, weights = Feeder.of(site, islanded), site.network, site.weights
-    every = sparse.eye_array(feeder.reading_count, format="csr")
+class _Rows:
+    """Makes kinks on a feeder's readings."""
 
-    def kinks(rows: list[int] | slice, level: float, below: Floats | float, above: Floats | float) -> Kinks:
-        mix = every[rows]
-        shape = (mix.shape[0], horizon.steps)
+    def __init__(self, feeder: Feeder, steps: int) -> None:
+        self.every, self._steps = sparse.eye_array(feeder.reading_count, format="csr"), steps
+
+    def __call__(
+        self, rows: list[int] | slice, level: float, below: Floats | float, above: Floats | float
+    ) -> Kinks:
+        return self.mixed(self.every[rows], level, below, above)
+
+    def mixed(
+        self, mix: sparse.csr_array, level: float, below: Floats | float, above: Floats | float
+    ) -> Kinks:
+        shape = (mix.shape[0], self._steps)
         return Kinks(mix, *(np.broadcast_to(np.asarray(x, float), shape) for x in (level, below, above)))
 
-    price = site.grid.price_per_kwh.over(horizon)
-    paid = 0 * price if islanded else price
-    energy = kinks([GRID_P], 0, paid, paid)
-    losses = kinks([LOSSES], 0, network.loss_cost_per_kwh, network.loss_cost_per_kwh)
-    # At a negative price, heating the lines would earn money. Losses then cost a little instead.
-    refund = 1.05 * np.maximum(-(weights.grid * paid + weights.loss * network.loss_cost_per_kwh), 0)
-    costs = [energy.times(weights.grid), losses.times(weights.loss), kinks([LOSSES], 0, refund, refund)]
 
+def network_terms(site: Site, horizon: Horizon, islanded: bool, rating_kw: float) -> Terms:
+    """The terms of a site whose devices' ratings sum to `rating_kw`.
+
+    They join those of Shi et al. (2015), equations 24 to 26, and Liu et al. (2019), 7 and 32 to 35.
+    """
+    feeder, grid, network, weights = Feeder.of(site, islanded), site.grid, site.network, site.weights
+    kinks, priorities = _Rows(feeder, horizon.steps), weights.priorities
+    loss_weight = weights.loss * priorities.loss / priorities.operating_cost
+
+    price = grid.price_per_kwh.over(horizon)
+    bought = sold = 0 * price if islanded else price
+    if grid.export_price_per_kwh and not islanded:
+        sold = grid.export_price_per_kwh.over(horizon)
+    # Apart from energy, each cost and its weight.
+    costs = [(kinks([LOSSES], 0, network.loss_cost_per_kwh, network.loss_cost_per_kwh), loss_weight)]
+    if grid.reactive_price_per_kvarh and not islanded:
+        signed = grid.reactive_price_per_kvarh.over(horizon)
+        costs.append((kinks([GRID_Q], 0, signed, signed), weights.grid))
+    if (rate := grid.reactive_cost_per_kvarh) and not islanded:
+        costs.append((kinks([GRID_Q], 0, -rate, rate), priorities.reactive_power / priorities.operating_cost))
+    if band := network.voltage_deviation:
+        rate, weight = band.cost_per_pu2h, priorities.voltage_deviation / priorities.operating_cost
+        costs.append((kinks(feeder.voltage_rows, band.below_pu**2, -rate, 0), weight))
+        costs.append((kinks(feeder.voltage_rows, band.above_pu**2, 0, rate), weight))
+
+    tolerance = _BALANCE_TOLERANCE * rating_kw
+    limits = [*_voltage_limits(network, feeder, kinks), *_current_limits(feeder, kinks)]
+    limits += _island_limits(kinks, tolerance) if islanded else _coupling_limits(grid, kinks, tolerance)
+
+    # At a negative price, heating the lines would earn money. Losses then cost a little instead.
+    cheaper = np.minimum(bought, sold)
+    refund = 1.05 * np.maximum(-(weights.grid * cheaper + loss_weight * network.loss_cost_per_kwh), 0)
+    objective = [
+        kinks([GRID_P], 0, cheaper, bought).times(weights.grid),
+        *(cost.times(weight) for cost, weight in costs),
+        kinks([LOSSES], 0, refund, refund),
+        *(limit.kinks for limit in limits),
+    ]
+    charges = Charges.of(grid, horizon, islanded)
+    return Terms(
+        feeder=feeder,
+        horizon=horizon,
+        islanded=islanded,
+        tariff=weights.grid * price,
+        bill=Kinks.join([kinks([GRID_P], 0, sold, bought), *(cost for cost, _ in costs)]),
+        charges=charges,
+        objective=Kinks.join(objective),
+        directed=_directed(weights.grid * (sold - cheaper), limits, kinks),
+        weighted_charges=charges.times(weights.grid),
+        limits=tuple(limits),
+    )
+
+
+def _voltage_limits(network: Network, feeder: Feeder, kinks: _Rows) -> Iterator[Limit]:
     buses = [f"the voltage at bus {bus}" for bus in feeder.buses]
     low, high = network.voltage_min_pu, network.voltage_max_pu
-    limits = [
-        Limit(bound, buses, name, "pu", _VOLTAGE_TOLERANCE_PU, squared=True)
-        for name, bound in (
-            (f"voltage_min_pu ({low:g})", kinks(feeder.voltage_rows, low**2, -np.inf, 0)),
-            (f"voltage_max_pu ({high:g})", kinks(feeder.voltage_rows, high**2, 0, np.inf)),
+    for name, bound in (
+        (f"voltage_min_pu ({low:g})", kinks(feeder.voltage_rows, low**2, -np.inf, 0)),
+        (f"voltage_max_pu ({high:g})", kinks(feeder.voltage_rows, high**2, 0, np.inf)),
+    ):
+        yield Limit(bound, buses, name, "pu", _VOLTAGE_TOLERANCE_PU, squared=True)
+
+
+def _current_limits(feeder: Feeder, kinks: _Rows) -> Iterator[Limit]:
+    gauged = [feeder.branches[index] for index in feeder.gauges.branch]
+    for kind, key, unit in ((Line, "max_a", "A"), (Transformer, "max_loading_percent", "% of its rating")):
+        if own := {row: each for row, each in enumerate(gauged) if isinstance(each, kind)}:
+            yield Limit(
+                kinks([feeder.current_rows.start + row for row in own], 1, 0, np.inf),
+                [f"the current in {each.kind} {each.from_bus} - {each.to_bus}" for each in own.values()],
+                key,
+                unit,
+                _CURRENT_TOLERANCE,
+                squared=True,
+                full_scale=np.array([getattr(each, key) for each in own.values()]),
+            )
+
+
+def _island_limits(kinks: _Rows, tolerance: float) -> Iterator[Limit]:
+    for row, demand, unit in ((GRID_P, "demand", "kW"), (GRID_Q, "reactive demand", "kvar")):
+        yield Limit(
+            kinks([row], 0, -np.inf, np.inf), [f"the island's {demand}"], "its supply", unit, tolerance
         )
-    ]
-    if islanded:
-        tolerance = _BALANCE_TOLERANCE * rating_kw
-        limits += [
-            Limit(kinks([row], 0, -np.inf, np.inf), [f"the island's {demand}"], "its supply", unit, tolerance)
-            for row, demand, unit in ((GRID_P, "demand", "kW"), (GRID_Q, "reactive demand", "kvar"))
-        ]
-    objective = Kinks.join([*costs, *(limit.kinks for limit in limits)])
-    bill = Kinks.join([energy, losses])
-    return Terms(feeder, horizon, islanded, weights.grid * price, bill, objective, tuple(limits))
+
+
+def _coupling_limits(grid: Grid, kinks: _Rows, tolerance: float) -> Iterator[Limit]:
+    p, q = kinks.every[[GRID_P]], kinks.every[[GRID_Q]]
+    place = "the coupling points" if grid.other_buses else f"bus {grid.bus}"
+    for key, mix, slopes, subject, unit in (
+        ("max_import_kw", p, (0, np.inf), "import", "kW"),
+        ("max_export_kw", -p, (0, np.inf), "export", "kW"),
+        ("max_kvar", q, (0, np.inf), "reactive import", "kvar"),
+        ("min_kvar", q, (-np.inf, 0), "reactive import", "kvar"),
+    ):
+        if (level := getattr(grid, key)) is not None:
+            bound = kinks.mixed(mix, level, *slopes)
+            yield Limit(bound, [f"the {subject} at {place}"], f"{key} ({level:g})", unit, tolerance)
+    if factor := grid.min_power_factor:
+        yield PowerFactorLimit(
+            kinks(slice(0), 0, 0, 0),
+            [f"the reactive power at {place}"],
+            f"what min_power_factor ({factor:g}) allows",
+            "kvar",
+            tolerance,
+            kvar_per_kw=float(np.tan(np.arccos(factor))),
+        )
+
+
+def _directed(premium: Floats, limits: list[Limit], kinks: _Rows) -> Directed | None:
+    importing, exporting = [kinks([GRID_P], 0, 0, 0)], [kinks([GRID_P], 0, premium, premium)]
+    p, q = kinks.every[[GRID_P]], kinks.every[[GRID_Q]]
+    for limit in limits:
+        if isinstance(limit, PowerFactorLimit):
+            for way in (1, -1):
+                for edge in (q - way * limit.kvar_per_kw * p, -q - way * limit.kvar_per_kw * p):
+                    importing.append(kinks.mixed(edge, 0, 0, np.inf if way > 0 else 0))
+                    exporting.append(kinks.mixed(edge, 0, 0, np.inf if way < 0 else 0))
+    if len(importing) == 1 and not premium.any():
+        return None
+    return Directed(Kinks.join(importing), Kinks.join(exporting))

@@ -16,6 +16,7 @@ from ems.site.messages import explain
 from ems.site.series import Series, SeriesFileError, SeriesSource
 from ems.site.settings import Settings
 from ems.site.text import closest, suggest
+from ems.site.time_of_use import TimeOfUse
 
 FORMAT = 1
 
@@ -102,7 +103,7 @@ def _fields(kind: type[Settings]) -> dict[str, FieldInfo]:
 
 def _kinds_in(annotation: Any) -> list[type[Settings]]:
     if annotation is Series:
-        return [SeriesSource]
+        return [SeriesSource, TimeOfUse]
     if arguments := get_args(annotation):
         return [kind for argument in arguments for kind in _kinds_in(argument)]
     return [annotation] if isinstance(annotation, type) and issubclass(annotation, Settings) else []
@@ -144,7 +145,7 @@ def _salvage(annotation: Any, value: Any, faults: set[Keys], context: dict[str, 
         with suppress(ValidationError):
             return TypeAdapter(annotation).validate_python(value, context=context)
     kinds = _kinds_in(annotation)
-    if not faults or () in faults or len(kinds) != 1 or kinds == [SeriesSource]:
+    if not faults or () in faults or len(kinds) != 1:
         return UNKNOWN
 
     def inner(annotation: Any, key: Any, item: Any) -> Any:

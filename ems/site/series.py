@@ -14,6 +14,7 @@ from ems.errors import InputError, Problem
 from ems.site.horizon import Horizon
 from ems.site.series_file import read_column
 from ems.site.settings import LinkedFile, Name, Settings
+from ems.site.time_of_use import TimeOfUse
 
 Span = tuple[datetime, datetime]
 """From one moment until another."""
@@ -58,7 +59,7 @@ class Series:
 
     @property
     def constant(self) -> bool:
-        """Whether this is a number, which covers every horizon."""
+        """Whether this is a number or the same timetable for ever, and so covers every horizon."""
         return self._starts is None
 
     @property
@@ -152,6 +153,15 @@ class Series:
         return core_schema.with_info_plain_validator_function(_read)
 
 
+class _ByClock(Series):
+    def __init__(self, rates: TimeOfUse) -> None:
+        super().__init__(rates.values)
+        self._rates = rates
+
+    def over(self, horizon: Horizon) -> Floats:
+        return self._rates.over(horizon)
+
+
 NonNegativeSeries = Annotated[Series, AfterValidator(Series._not_negative)]
 
 
@@ -185,6 +195,8 @@ def _read(value: Any, info: ValidationInfo) -> Series:
         return value
     if not isinstance(value, dict):
         return Series(np.array([_number(value)]))
+    if value.keys() & TimeOfUse.model_fields:
+        return _ByClock(TimeOfUse.model_validate(value))
     source = SeriesSource.model_validate(value, context=info.context)
     try:
         column = read_column(source.file, source.column)

@@ -55,16 +55,6 @@ def test_one_bus_needs_no_lines(load):
     [
         (
             "devices:",
-            "  - {from: no, to: 1, r_ohm: 1, x_ohm: 1}\ndevices:",
-            "11: this line closes the loop no - 01 - 1 - no",
-        ),
-        (
-            "devices:",
-            "  - {from: 1, to: 0, r_ohm: 1, x_ohm: 1}\ndevices:",
-            "11: this line closes the loop 1 - 0 - 1",
-        ),
-        (
-            "devices:",
             "  - {from: 1, to: 1, r_ohm: 1, x_ohm: 1}\ndevices:",
             "11: the line joins bus '1' to itself",
         ),
