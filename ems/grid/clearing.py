@@ -29,6 +29,7 @@ _NEW_LIMITS_PER_PASS = 3
 _MOST_PASSES = 6
 _SQUARE, _PEAK = range(2)
 """The rows of the quadratic cost and of the demand charge."""
+_COST_TOLERANCE = 1e-4
 _OPEN_CALLS = 6
 _DEAD_END = 100
 """In multiples of the price scale: the price of a power-factor limit at which its direction is given up."""
@@ -43,6 +44,22 @@ class Cleared:
     capped: bool
     """Whether a limit gave way."""
     losses_kw: Floats | None = None
+    cost: float | None = None
+    """The weighted cost of `power`, where that has corners."""
+
+    def costed_rightly(self, terms: Terms, flow: Flow, turnover: float) -> bool:
+        """Whether the flow of the devices' answers costs what these prices say that it does.
+
+        A few kW over the peak are within the tolerance on power, but are billed at the whole demand charge.
+        `turnover` sums price times power over all devices and slots.
+        """
+        if self.cost is None:
+            return True
+        hours, power = terms.horizon.slot_hours, np.stack([flow.load.real, flow.load.imag], axis=1)
+        expected = self.cost + hours * (self.price * (power - self.power)).sum()
+        return bool(
+            terms.weighted_cost(flow) - expected <= _COST_TOLERANCE * hours * (turnover + terms.price_scale)
+        )
 
 
 def opening_position(terms: Terms) -> Cleared:
@@ -94,7 +111,8 @@ class Clearing:
             if not (missed.any() or turning.any()) and moved <= 0.03 * np.abs(flow.load).sum(axis=0).max():
                 break
         self._flow = flow
-        return replace(cleared, losses_kw=flow.losses_kw)
+        cost = self._terms.weighted_cost(flow) if self._terms.kinked else None
+        return replace(cleared, losses_kw=flow.losses_kw, cost=cost)
 
     def _facing(self) -> Kinks:
         """The objective in the present directions, after the rows of the two charges."""

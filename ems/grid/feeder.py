@@ -87,11 +87,6 @@ class Feeder:
 
     @property
     def radial(self) -> bool:
-        """Whether the network is one tree, fed at one point."""
-        return len(self.branches) < len(self.buses) and len(self.held) == 1
-
-    @property
-    def radial(self) -> bool:
         return len(self.branches) < len(self.buses) and len(self.held) == 1
 
     @cached_property

@@ -38,6 +38,11 @@ class Kinks:
         )
         return Kinks(self.mix, self.level, below, above)
 
+    def finite(self) -> "Kinks":
+        """The costs without the limits."""
+        below, above = (np.where(np.isinf(slope), 0, slope) for slope in (self.below, self.above))
+        return Kinks(self.mix, self.level, below, above)
+
     def excess(self, readings: Floats) -> Floats:
         return np.asarray(self.mix @ readings - self.level)
 

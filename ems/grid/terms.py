@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -72,6 +73,16 @@ class Terms:
         """The money that the network costs over the horizon."""
         hours = self.horizon.slot_hours
         return hours * self.bill.cost_per_h(flow.readings) + self.charges.cost(flow.grid.real, hours)
+
+    def weighted_cost(self, flow: Flow) -> float:
+        """The network's part of the objective over the horizon, whether or not the flow keeps the limits."""
+        hours, kinks = self.horizon.slot_hours, self.facing(flow.grid.real >= 0).finite()
+        return hours * kinks.cost_per_h(flow.readings) + self.weighted_charges.cost(flow.grid.real, hours)
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether a cost has a corner, at which a small miss in power is a large one in money."""
+        return self.charges.per_peak_kw > 0 or bool((self.bill.below != self.bill.above).any())
 
     @property
     def price_scale(self) -> float:

@@ -26,17 +26,18 @@ class Verdict:
     primal: float
     dual: float
     """Both residuals are relative, like their tolerances."""
+    dual_met: bool
     safe: bool
+    costed: bool
+    """The answers cost the network what the prices say."""
     hopeless: bool
     """The answers come no nearer to the limits, although prices are as high as they go."""
 
     @property
-    def dual_met(self) -> bool:
-        return self.dual <= DUAL_TOLERANCE
-
-    @property
     def final(self) -> bool:
-        return self.hopeless or (self.safe and self.primal <= PRIMAL_TOLERANCE and self.dual_met)
+        return self.hopeless or (
+            self.safe and self.costed and self.primal <= PRIMAL_TOLERANCE and self.dual_met
+        )
 
 
 class Negotiation:
@@ -52,6 +53,7 @@ class Negotiation:
     ) -> None:
         self.problem = problem
         self.rules = [Rules()] * len(problem.names)
+        self.dual_tolerance = DUAL_TOLERANCE
         self._controllers, self._on_round = controllers, on_round
         self._max_rounds, self._out_of_time = max_rounds, out_of_time
         self._history: list[Residuals] = []
@@ -119,10 +121,13 @@ class Negotiation:
         if network.capped:
             self._overshoots.append(overshoot(problem.terms, flow))
         earlier, recent = self._overshoots[:-_PATIENCE], self._overshoots[-_PATIENCE:]
+        dual = float((apart / self.price_level(price)).sum())
         return Verdict(
             primal=residuals.primal_kw / float(problem.rating_kw.sum()),
-            dual=float((apart / self.price_level(price)).sum()),
+            dual=dual,
+            dual_met=dual <= self.dual_tolerance,
             safe=safe,
+            costed=network.costed_rightly(problem.terms, flow, float(np.abs(price * power).sum())),
             hopeless=bool(earlier) and not self._last_safe and min(recent) > 0.99 * min(earlier),
         )
 

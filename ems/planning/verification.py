@@ -18,7 +18,7 @@ def breaches(terms: Terms, flow: Flow, share: float = 1.0) -> list[str]:
         slot = int(flow.solved.argmin())
         load = flow.load[:, slot : slot + 1]
         light = power_flow(terms.feeder, 1e-4 * np.stack([load.real, load.imag], axis=1))
-        weakest = terms.feeder.buses[np.abs(light.voltage - light.voltage[0]).argmax()]
+        weakest = terms.feeder.buses[np.abs(light.voltage - terms.feeder.unloaded).argmax()]
         return [
             f"at {terms.horizon.label(slot)} the voltage collapses at bus {weakest}: the lines cannot carry "
             f"a net load of {load.real.sum():.0f} kW. Check nominal_kv, and that impedances are in ohm"
@@ -30,9 +30,10 @@ def breaches(terms: Terms, flow: Flow, share: float = 1.0) -> list[str]:
         if broken.any():
             row, slot = map(int, np.unravel_index(np.abs(breach).argmax(), breach.shape))
             worst, slots = breach[row, slot], int(broken.any(axis=0).sum())
+            amount = abs(worst) * (1 if limit.full_scale is None else limit.full_scale[row])
             text = (
                 f"at {terms.horizon.label(slot)} {limit.subjects[row]} is "
-                f"{abs(worst):.{4 if limit.unit == 'pu' else 2}f} {limit.unit} "
+                f"{amount:.{4 if limit.unit == 'pu' else 2}f} {limit.unit} "
                 f"{'above' if worst > 0 else 'below'} {limit.name}"
                 + (f" (the worst of {slots} slots)" if slots > 1 else "")
             )
@@ -61,7 +62,13 @@ def verified(problem: Problem, draft: Draft, method: str, began: float) -> Plan:
         )
 
     warnings = [f"{name} {shortfall}" for name, shortfall in draft.shortfalls.items()]
-    status = Status.DEGRADED if warnings else Status.OPTIMAL if draft.converged else Status.FEASIBLE
+    status = (
+        Status.DEGRADED
+        if warnings
+        else Status.OPTIMAL
+        if draft.converged and draft.proven
+        else Status.FEASIBLE
+    )
     if not draft.converged:
         warnings.append(
             f"{method} stopped before it converged: the plan is safe, but may not be the cheapest"

@@ -62,6 +62,8 @@ def prices(plan: Plan, site: Site) -> Panel:
         with suppress(InputError):
             tariff = site.grid.price_per_kwh.over(plan.horizon)
             traces.append(Trace("Grid tariff", "ink", Mark.DASHES, tariff))
+            if export := site.grid.export_price_per_kwh:
+                traces.append(Trace("Export price", "grid", Mark.DASHES, export.over(plan.horizon)))
     note = "The cost of one more kWh at a bus. Losses and limits set buses apart."
     return Panel("Locational prices", note, (chart(_clock(plan), f"{plan.currency}/kWh", traces),))
 

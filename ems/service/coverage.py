@@ -12,6 +12,12 @@ from ems.site.horizon import Horizon
 from ems.site.series import Series
 from ems.site.site import Site
 
+_PRICES = (
+    ("price_per_kwh", "price", "kWh"),
+    ("export_price_per_kwh", "export price", "kWh"),
+    ("reactive_price_per_kvarh", "reactive price", "kvarh"),
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Scope:
@@ -30,16 +36,19 @@ class Scope:
 
 def scope_from(site: Site, start: datetime) -> Scope:
     scope = Scope(site, site.horizon_from(start))
-    prices = site.grid.price_per_kwh
-    steps = reach(scope.horizon, prices.over)
-    if steps == 0:
-        # An island, or a site at its voltage limits, needs a plan more than it needs the right price.
-        price = _nearest_mean(prices, scope.horizon)
-        grid = site.grid.model_copy(update={"price_per_kwh": Series(np.array([price]))})
-        warning = f"there is no price for the present slot, so a flat {price:.4g} per kWh is assumed"
-        scope = Scope(site.model_copy(update={"grid": grid}), scope.horizon, (warning,), guessed=True)
-    elif steps < scope.horizon.steps:
-        scope = scope.cut(steps, "the prices end there")
+    for key, name, unit in _PRICES:
+        if (prices := getattr(site.grid, key)) is None:
+            continue
+        steps = reach(scope.horizon, prices.over)
+        if steps == 0:
+            # An island, or a site at its voltage limits, needs a plan more than it needs the right price.
+            price = _nearest_mean(prices, scope.horizon)
+            grid = scope.site.grid.model_copy(update={key: Series(np.array([price]))})
+            warning = f"there is no {name} for the present slot, so a flat {price:.4g} per {unit} is assumed"
+            warnings = (*scope.warnings, warning)
+            scope = Scope(site.model_copy(update={"grid": grid}), scope.horizon, warnings, guessed=True)
+        elif steps < scope.horizon.steps:
+            scope = scope.cut(steps, f"the {name}s end there")
     members = tuple(
         member.model_copy(update={"fallback_kw": None})
         if member.fallback_kw and reach(scope.horizon, member.fallback_kw.over) < scope.horizon.steps

@@ -14,6 +14,7 @@ from ems.service.commit import Commits
 from ems.service.coverage import scope_from
 from ems.service.installation import Installation
 from ems.service.negotiator import Negotiator, Progress, trial
+from ems.service.peak import PeakMeter
 from ems.service.recent import PowerHistory, RecentWarnings
 from ems.service.roster import Roster
 from ems.service.status import DeviceStatus, Outcome, Run, Status
@@ -54,6 +55,7 @@ class Service:
         self._installation, self._store, self._clock, self._warnings = installation, store, clock, warnings
         self._notifier, self._roster, self._history = Notifier(), Roster(), PowerHistory()
         self._commits, self._negotiator = Commits(store, self._beat), Negotiator(self._between_rounds)
+        self._peak = PeakMeter(store)
         records = self._commits.records
         self._islanded = records[-1].plan.islanded if records else not installation.site.grid.connected
         self._now, self._steady_s = clock.now(), 0.0
@@ -180,7 +182,7 @@ class Service:
         self.negotiating = True
         try:
             plan = self._negotiator.plan(
-                scope_from(situation.site, need.start),
+                scope_from(self._peak.billed(situation.site, need.start), need.start),
                 self._installation.link,
                 progress,
                 islanded=situation.islanded,
@@ -226,6 +228,7 @@ class Service:
             self._islanded = not self._installation.site.grid.connected
         elif self._survey.breaker_closed is not None:
             self._islanded = not self._survey.breaker_closed
+        self._peak.observe(self._installation.site, self._now, self._survey.grid_kw, self._commits.records)
         self._notifier.watchdog()
         self._publish()
 

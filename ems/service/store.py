@@ -1,4 +1,4 @@
-"""The plans that were committed, in an SQLite file that survives a crash at any moment."""
+"""The committed plans and the monthly peaks, in an SQLite file that survives a crash at any moment."""
 
 import fcntl
 import hashlib
@@ -7,7 +7,7 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
@@ -37,6 +37,7 @@ CREATE TABLE plans (
     plan TEXT NOT NULL,
     sha256 TEXT NOT NULL
 );
+CREATE TABLE peaks (month TEXT PRIMARY KEY, peak_kw REAL NOT NULL, counted TEXT NOT NULL) WITHOUT ROWID;
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
@@ -129,6 +130,25 @@ class Store:
         """Forget the newest plan, which no device was told to follow."""
         query = "DELETE FROM plans WHERE plan_id = ? AND sequence = (SELECT max(sequence) FROM plans)"
         self._use(lambda database: database.execute(query, (record.plan_id,)))
+
+    def peaks(self) -> tuple[dict[str, float], datetime | None]:
+        """Each month's peak import, by a name such as 2026-07, and until when it was counted."""
+        rows = self._use(lambda database: database.execute("SELECT * FROM peaks").fetchall())
+        try:
+            counted = max((datetime.fromisoformat(row[2]) for row in rows), default=None)
+            return {month: float(peak_kw) for month, peak_kw, _ in rows}, counted
+        except (TypeError, ValueError):
+            log.warning("%s: the stored peaks are damaged", self.path)
+            return {}, None
+
+    def keep_peaks(self, peaks_kw: Mapping[str, float], counted: datetime) -> None:
+        """A month's stored peak never falls."""
+        query = (
+            "INSERT INTO peaks VALUES (?, ?, ?) ON CONFLICT (month) "
+            "DO UPDATE SET peak_kw = max(peak_kw, excluded.peak_kw), counted = excluded.counted"
+        )
+        rows = [(month, peak_kw, counted.isoformat()) for month, peak_kw in peaks_kw.items()]
+        self._use(lambda database: database.executemany(query, rows))
 
     def _use(self, action: Callable[[sqlite3.Connection], T]) -> T:
         try:

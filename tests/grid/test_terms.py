@@ -4,10 +4,9 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
-from pytest import approx
 
 from ems.errors import InfeasibleError
-from tests.sites import MIDNIGHT, plan_small
+from tests.sites import MIDNIGHT, plan_guangdong, plan_small
 
 both = pytest.mark.parametrize("method", ["admm", "central"])
 all_three = pytest.mark.parametrize("method", ["admm", "central", "pcpm"])
@@ -45,30 +44,30 @@ def far(folder, method, device, network, **keys):
 @both
 def test_the_import_limit_raises_the_price_until_enough_is_shed(tmp_path, method):
     made = plan(tmp_path, method, {"a": load((100, 50))}, 2, grid={"max_import_kw": 60})
-    assert made.grid.p_kw == approx([60, 40], abs=0.05)
-    assert made.buses["0"].price_per_kwh == approx([0.4, 0.1], rel=0.01)
+    assert made.grid.p_kw == pytest.approx([60, 40], abs=0.05)
+    assert made.buses["0"].price_per_kwh == pytest.approx([0.4, 0.1], rel=0.01)
 
 
 @both
 def test_the_export_limit_holds_a_generator_back(tmp_path, method):
     made = plan(tmp_path, method, {"a": firm(10), "g": generator()}, grid={"max_export_kw": 30})
-    assert made.devices["g"].p_kw == approx([-40], abs=0.05)
+    assert made.devices["g"].p_kw == pytest.approx([-40], abs=0.05)
 
 
 @both
 def test_between_the_two_prices_the_site_supplies_itself(tmp_path, method):
     devices = {"a": firm((10, 70, 150)), "g": generator()}
     made = plan(tmp_path, method, devices, 3, grid={"export_price_per_kwh": 0.04})
-    assert made.devices["g"].p_kw == approx([-40, -70, -100], abs=0.1)
-    assert made.grid_cost == approx(-30 * 0.04 + 50 * 0.1, abs=0.02)
+    assert made.devices["g"].p_kw == pytest.approx([-40, -70, -100], abs=0.1)
+    assert made.grid_cost == pytest.approx(-30 * 0.04 + 50 * 0.1, abs=0.02)
 
 
 @both
 def test_an_export_price_above_the_import_price_is_paid_only_for_export(tmp_path, method):
     devices = {"a": firm((10, 280)), "g": generator()}
     made = plan(tmp_path, method, devices, 2, grid={"export_price_per_kwh": 0.2})
-    assert made.devices["g"].p_kw == approx([-200, -100], abs=0.1)
-    assert made.grid_cost == approx(-190 * 0.2 + 180 * 0.1, abs=0.03)
+    assert made.devices["g"].p_kw == pytest.approx([-200, -100], abs=0.1)
+    assert made.grid_cost == pytest.approx(-190 * 0.2 + 180 * 0.1, abs=0.03)
 
 
 @all_three
@@ -78,8 +77,8 @@ def test_a_quadratic_cost_raises_the_marginal_price_and_a_fixed_one_only_the_bil
     made = plan(tmp_path, method, {"a": load(100), "g": generator(0.11)}, 2, step_minutes=30, grid=grid)
     p = 100 / 5.4
     # A negotiation may stop within 0.1% of the ratings, and PCPM comes that close to using it all.
-    assert made.grid.p_kw == approx([p, p], abs=0.4 if method == "pcpm" else 0.05)
-    assert made.grid_cost == approx(3 + 0.1 * p + 0.002 * p**2, rel=0.015)
+    assert made.grid.p_kw == pytest.approx([p, p], abs=0.4 if method == "pcpm" else 0.05)
+    assert made.grid_cost == pytest.approx(3 + 0.1 * p + 0.002 * p**2, rel=0.015)
 
 
 @both
@@ -90,8 +89,13 @@ def test_the_demand_charge_shaves_only_what_is_not_billed_yet(tmp_path, method, 
     grid = {"demand_charge": {"cost_per_kw": 0.3, "billed_peak_kw": billed}}
     made = plan(tmp_path, method, {"a": load((100, 110, 50))}, 3, step_minutes=30, grid=grid)
     expected = np.minimum([90, 100, 40], max(peak, billed))
-    assert made.grid.p_kw == approx(expected, abs=0.1)
-    assert made.grid_cost == approx(0.05 * expected.sum() + charge, abs=0.05)
+    assert made.grid.p_kw == pytest.approx(expected, abs=0.1)
+    assert made.grid_cost == pytest.approx(0.05 * expected.sum() + charge, abs=0.05)
+
+
+def test_a_demand_charge_that_no_import_is_worth_gives_the_cost_of_the_island(tmp_path):
+    made = plan_guangdong(tmp_path, site=lambda site: site["grid"].update(demand_charge={"cost_per_kw": 15}))
+    assert made.total_cost == pytest.approx(7730.24, rel=0.001)
 
 
 @both
@@ -99,7 +103,7 @@ def test_a_new_month_has_a_peak_of_its_own(tmp_path, method):
     grid = {"demand_charge": {"cost_per_kw": 0.3, "billed_peak_kw": 200}, "cost_per_kw2h": 1e-9}
     start = MIDNIGHT + timedelta(days=16, hours=21)
     made = plan(tmp_path, method, {"a": load(100)}, 2, start=start, grid=grid, timezone="Europe/Madrid")
-    assert made.grid.p_kw == approx([90, 60], abs=0.1)
+    assert made.grid.p_kw == pytest.approx([90, 60], abs=0.1)
 
 
 @both
@@ -123,8 +127,8 @@ def test_reactive_terms_steer_a_load_that_draws_three_kvar_with_four_kw(
     tmp_path, method, grid, weights, kw, bill
 ):
     made = plan(tmp_path, method, {"a": load(100, factor=0.8)}, grid=grid, weights=weights)
-    assert made.grid.p_kw == approx([kw], abs=0.1)
-    assert made.grid_cost == approx(bill, abs=0.03)
+    assert made.grid.p_kw == pytest.approx([kw], abs=0.1)
+    assert made.grid_cost == pytest.approx(bill, abs=0.03)
 
 
 @both
@@ -133,7 +137,7 @@ def test_the_power_factor_limit_holds_in_both_directions(tmp_path, method):
     sun = {"type": "pv", "forecast_kw": (20, 270), "curtailable": False}
     devices = {"a": firm(100, 0.8), "sun": sun, "b": load((25, 90))}
     made = plan(tmp_path, method, devices, 2, grid={"min_power_factor": 0.8})
-    assert made.grid.p_kw == approx([100, -100], abs=0.1)
+    assert made.grid.p_kw == pytest.approx([100, -100], abs=0.1)
 
 
 @both
@@ -141,8 +145,8 @@ def test_the_power_factor_limit_holds_in_both_directions(tmp_path, method):
 def test_a_line_carries_no_more_than_its_current(tmp_path, method, ends):
     limited = line(max_a=100) | dict(zip(("from", "to"), ends, strict=True))
     made = far(tmp_path, method, load(100), {"lines": [limited]})
-    assert made.grid.p_kw == approx([3**0.5 * 0.4 * 100], abs=0.05)
-    assert made.losses_kw == approx([3 * 0.04 * 100**2 / 1000], abs=0.005)
+    assert made.grid.p_kw == pytest.approx([3**0.5 * 0.4 * 100], abs=0.05)
+    assert made.losses_kw == pytest.approx([3 * 0.04 * 100**2 / 1000], abs=0.005)
 
 
 @both
@@ -150,7 +154,7 @@ def test_a_transformer_is_loaded_no_more_than_its_limit(tmp_path, method):
     transformer = {"from": 0, "to": 1, "rated_kva": 100, "from_kv": 10, "to_kv": 0.4, "uk_percent": 2}
     transformer |= {"copper_loss_percent": 2, "max_loading_percent": 50, "tap": 0.98}
     made = far(tmp_path, method, load(100), {"nominal_kv": 10, "transformers": [transformer]})
-    assert made.grid.p_kw == approx([50], abs=0.05)
+    assert made.grid.p_kw == pytest.approx([50], abs=0.05)
 
 
 @both
@@ -163,8 +167,8 @@ def test_voltage_deviation_is_traded_against_shedding(tmp_path, method, rate):
     best = (bill + 0.005 * (100 - p) ** 2).argmin()
     band = {"below_pu": 0.99, "above_pu": 1.01, "cost_per_pu2h": rate}
     made = far(tmp_path, method, load(100), {"lines": [line()], "voltage_deviation": band})
-    assert made.devices["far"].p_kw == approx([p[best]], abs=0.1)
-    assert made.grid_cost == approx(bill[best], abs=0.05)
+    assert made.devices["far"].p_kw == pytest.approx([p[best]], abs=0.1)
+    assert made.grid_cost == pytest.approx(bill[best], abs=0.05)
 
 
 @both

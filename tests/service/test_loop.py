@@ -62,6 +62,15 @@ def test_the_next_plan_is_committed_before_its_slot_and_holds_from_its_start(ben
     assert len(rig.stored()) == 2
 
 
+def test_import_up_to_the_peak_of_an_earlier_slot_is_free_of_the_demand_charge(bench):
+    devices = {"mill": {**LOAD, "forecast_kw": (100, *[70] * 7)}}
+    rig = bench(devices=devices, now=MIDNIGHT, grid={"demand_charge": {"cost_per_kw": 0.4}})
+    # Each plan would pay 0.4 to lift its peak. The first stops at 100 − 0.5 / 0.02, and the rest need not.
+    assert rig.agreed()["grid"]["p_kw"] == pytest.approx([75, 65, 65, 65], abs=0.1)
+    rig.at(MIDNIGHT + 58 * MINUTE)
+    assert rig.agreed(reason="next slot")["grid"]["p_kw"] == pytest.approx([65] * 4, abs=0.1)
+
+
 @pytest.mark.parametrize(("day", "hours"), [((2027, 3, 28), 23), ((2026, 10, 25), 25)])
 def test_every_hour_of_a_clock_change_day_gets_one_plan(bench, day, hours):
     zone = ZoneInfo("Europe/Madrid")
