@@ -132,7 +132,7 @@ class Clearing:
 
     def _edge_prices(self) -> Floats:
         """The multipliers of the power-factor limit's edges, which are the last rows if there are any."""
-        return self._slope[_PEAK + 2 + len(self._terms.objective.level) :]
+        return np.asarray(self._slope[_PEAK + 2 + len(self._terms.objective.level) :])
 
     def _cornered(self, flow: Flow) -> Flags:
         """Slots that would do better in the other direction.

@@ -28,10 +28,10 @@ class Verdict:
     """Both residuals are relative, like their tolerances."""
     dual_met: bool
     safe: bool
-    costed: bool
-    """The answers cost the network what the prices say."""
     hopeless: bool
     """The answers come no nearer to the limits, although prices are as high as they go."""
+    costed: bool = True
+    """The answers cost the network what the prices say."""
 
     @property
     def final(self) -> bool:
