@@ -63,19 +63,19 @@ class Replay:
     def negotiated(self, on_slot: Callable[[int], None] = lambda _: None) -> Score:
         """As the service does it: a new plan in every slot, from the forecasts and the present state."""
         planner, times = RollingPlanner(), self.span.times()
-        plans: list[Plan] = []
+        orders: dict[int, Orders] = {}
 
-        def policy(slot: int, devices: Devices) -> Mapping[str, complex | None]:
+        def policy(slot: int, devices: Devices) -> Orders:
             on_slot(slot)
             horizon, link = self._site.horizon_from(times[slot]), InProcessControllers(devices)
             try:
-                plans[:] = [
-                    planner.plan(self._site, horizon, link, islanded=self._islanded, absent={}, previous=None)
-                ]
+                plan = planner.plan(
+                    self._site, horizon, link, islanded=self._islanded, absent={}, previous=None
+                )
+                orders.update(enumerate(_orders(plan, devices), slot))
             except NoPlanError:
-                if not plans or plans[0].horizon.end <= times[slot]:
-                    return dict.fromkeys(devices)
-            return _setpoints(plans[0], (times[slot] - plans[0].horizon.start) // horizon.step)
+                pass  # The last plan stays in force.
+            return orders.pop(slot, dict.fromkeys(devices, (None, 0.0)))
 
         return self._run(self._devices, self._luck, policy)
 
@@ -99,7 +99,7 @@ class Replay:
         return self._run(
             self._devices,
             self._luck,
-            lambda slot, now: {name: setpoint(slot, name, now[name]) for name in now},
+            lambda slot, now: {name: (setpoint(slot, name, now[name]), 0.0) for name in now},
         )
 
     def foresighted(self, left_kwh: Mapping[str, float]) -> Score:
@@ -114,7 +114,8 @@ class Replay:
             self._site, self.span, link, islanded=self._islanded, absent={}, previous=None
         )
         certain = dict.fromkeys(self._truth, np.ones(self.span.steps))
-        return self._run(self._truth, certain, lambda slot, _: _setpoints(plan, slot))
+        orders = _orders(plan, self._truth)
+        return self._run(self._truth, certain, lambda slot, _: orders[slot])
 
     def _run(self, devices: Devices, luck: Mapping[str, Floats], policy: Policy) -> Score:
         span, problem = self.span, self._problem
@@ -147,11 +148,14 @@ class Replay:
         self,
         devices: Devices,
         period: Period,
-        setpoints: Mapping[str, complex | None],
+        orders: Orders,
         luck: Mapping[str, float],
     ) -> tuple[Complexes, Devices]:
         """Run one slot. In an island, droop control shares any mismatch out: generators first."""
-        ran = {name: each.run(period, setpoints[name], luck[name]) for name, each in devices.items()}
+        ran = {
+            name: each.instructed(orders[name][1]).run(period, orders[name][0], luck[name])
+            for name, each in devices.items()
+        }
         for role in (Role.GENERATOR, Role.STORAGE, Role.RENEWABLE) if self._islanded else ():
             sources = {name: each.rating_kw for name, each in devices.items() if each.role is role}
             for _ in range(4 if sources else 0):  # Losses change with it, and some sources reach a limit.
@@ -169,8 +173,18 @@ class Replay:
         }
 
 
-def _setpoints(plan: Plan, slot: int) -> dict[str, complex]:
-    return {name: complex(each.p_kw[slot], each.q_kvar[slot]) for name, each in plan.devices.items()}
+def _orders(plan: Plan, devices: Devices) -> list[Orders]:
+    own = {name: devices[name].controls(plan.horizon, each) for name, each in plan.devices.items()}
+    return [
+        {
+            name: (
+                complex(each.p_kw[slot], each.q_kvar[slot]),
+                0.0 if (more := own[name]) is None else more[slot],
+            )
+            for name, each in plan.devices.items()
+        }
+        for slot in range(plan.horizon.steps)
+    ]
 
 
 def _luck(random: np.random.Generator, span: Horizon, error: float) -> Floats:

@@ -159,6 +159,10 @@ class House(Device):
             return np.asarray(on * float(climate.duties[1]))
         return climate.cheapest_duty(np.where([on, ~on], np.inf, 0.0), 1.0, 1e6)
 
+    def unsteered_duty(self, horizon: Horizon) -> Floats:
+        """What a plain thermostat does."""
+        return self._unsteered(self._climate(horizon))
+
     def instructed(self, control: float) -> Self:
         house = self.model_copy()
         house._duty = control
@@ -171,7 +175,7 @@ class House(Device):
         rate = self.discomfort_per_ch * np.abs(
             indoor - climate.setpoint_c
         ) + self.shed_cost_per_kwh * shed.clip(0)
-        wanted = other + self.hvac.kw * np.abs(self._unsteered(climate))
+        wanted = other + self.hvac.kw * np.abs(self.unsteered_duty(horizon))
         return Outcome(float(horizon.slot_hours * rate.sum()), wanted_kw=wanted, indoor_c=indoor)
 
     def shortfall(self, horizon: Horizon, schedule: Schedule) -> str:

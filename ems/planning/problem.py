@@ -68,3 +68,5 @@ class Draft:
     shortfalls: Mapping[str, str] = field(default_factory=dict)
     losses_kw: Floats | None = None
     """The losses by the method's own account."""
+    proven: bool = True
+    """False once switches were set by a search that may have missed better ones."""

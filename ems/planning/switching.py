@@ -15,13 +15,13 @@ from ems.planning.admm import Admm
 from ems.planning.negotiation import Verdict
 from ems.planning.problem import Draft
 
-_ROUGH_PRIMAL, _ROUGH_DUAL = 0.03, 3e-3
-"""The relaxation only guides the choices, so it need not be solved well."""
+_ROUGH_PRIMAL, _ROUGH_DUAL = 0.03, 2e-3
+"""Setting the switches costs more than an error of this size in the prices does."""
 _SOURCE_TURNS, _SOURCE_ROUNDS = 3, 3
 _LOAD_TURNS = 8
 _PULL = 1.0
 """The share of the price level by which a move of one rating raises a choosing device's price."""
-_MOST_PASSES = 6
+_MOST_PASSES = 4
 _TRIAL_ROUNDS = 12
 _STRAIN = 3.0
 """A price this many times the relaxed one shows that the switches leave too little room."""
@@ -37,21 +37,19 @@ def settle_with_switches(method: Admm) -> Draft:
     if not table.relaxed or verdict.hopeless:  # If even the relaxation breaks a limit, every plan does.
         return table.draft(verdict.final)
 
-    usual = table.price_level(method.price)
+    usual = _STRAIN * table.price_level(method.price)
     switched: set[int] = set()
-    strained = False
-    for number in range(_MOST_PASSES):
-        fresh = set(table.relaxed)
-        switched |= fresh
-        _take_turns(method, sorted(switched if strained else fresh))
-        verdict = _run(method, _TRIAL_ROUNDS)
-        strained = (
-            bool((table.price_level(method.price) > _STRAIN * usual).any()) and number < _MOST_PASSES - 2
-        )
-        if not (strained or table.relaxed or verdict.final):
-            verdict = _run(method, None)
-            strained = verdict.hopeless
-        if not (strained or table.relaxed) or table.exhausted:
+    again = True
+    for remaining in reversed(range(_MOST_PASSES)):
+        switched |= set(table.relaxed)
+        _take_turns(method, sorted(switched if again else table.relaxed))
+        began = table.rounds
+        while not (verdict := _round(method)).final and not table.exhausted:
+            strained = (table.price_level(method.price) > usual).any()
+            if strained and remaining > _MOST_PASSES - 3 and table.rounds > began + _TRIAL_ROUNDS:
+                break
+        again = remaining > 0 and (verdict.hopeless or not verdict.final)
+        if table.exhausted or not (again or table.relaxed):
             break
     if not table.has_safe_draft:
         raise NotConvergedError(
@@ -62,26 +60,29 @@ def settle_with_switches(method: Admm) -> Draft:
 
 
 def _take_turns(method: Admm, devices: list[int]) -> None:
-    """Sources go first, since their steps are the largest. Each group is spread over the site."""
+    """Loads choose, then sources fit themselves to that, then loads fit themselves to the sources."""
     table = method.table
     loads = [index for index in devices if table.problem.roles[index] is Role.LOAD]
     sources = sorted(set(devices) - set(loads), key=lambda index: -table.problem.rating_kw[index])
-    turns = [(group, _SOURCE_ROUNDS) for group in np.array_split(sources, _SOURCE_TURNS)]
-    turns += [(np.array(loads[first::_LOAD_TURNS]), 1) for first in range(_LOAD_TURNS)]
+    # Taking every eighth spreads each group over the site.
+    turns = [(np.array(loads[first::_LOAD_TURNS]), 1) for first in range(_LOAD_TURNS)]
+    if sources:
+        turns += [(group, _SOURCE_ROUNDS) for group in np.array_split(sources, _SOURCE_TURNS)] + turns
+    table.dual_tolerance = 0
     for group, rounds in turns:
         if group.size:
             table.switch(group, Switching.CHOOSE)
             for _ in range(rounds):
                 method.pull(group, _PULL)
-                _run(method, 1)
+                _round(method)
             table.switch(group, Switching.HOLD)
-            _run(method, 1)
+            _round(method)
+    table.dual_tolerance = _ROUGH_DUAL
     method.forget()
 
 
-def _run(method: Admm, rounds: int | None) -> Verdict:
-    table, verdict = method.table, Verdict(np.inf, np.inf, safe=False, hopeless=False)
-    last = np.inf if rounds is None else table.rounds + rounds
-    while not verdict.final and not table.exhausted and table.rounds < last:
-        verdict = method.round()
-    return verdict
+def _round(method: Admm) -> Verdict:
+    """One more round, unless they have run out."""
+    if method.table.exhausted:
+        return Verdict(np.inf, np.inf, dual_met=False, safe=False, hopeless=False)
+    return method.round()

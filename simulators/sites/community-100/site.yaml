@@ -9,30 +9,35 @@ grid:
   bus: 1
   voltage_pu: 1.01
   price_per_kwh: {file: prices.csv, column: price_per_kwh}
+  max_import_kw: 750
+  max_export_kw: 750
+  min_power_factor: 0.95
+  reactive_cost_per_kvarh: 0.02
 network:
   nominal_kv: 0.48
   loss_cost_per_kwh: 0.02
+  voltage_deviation: {below_pu: 0.98, above_pu: 1.02, cost_per_pu2h: 1}
   lines:
-  - {from: 1, to: a2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: a2, to: a3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: a3, to: a4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: a4, to: a5, r_ohm: 0.028, x_ohm: 0.014}
-  - {from: 1, to: b2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: b2, to: b3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: b3, to: b4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: b4, to: b5, r_ohm: 0.028, x_ohm: 0.014}
-  - {from: 1, to: c2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: c2, to: c3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: c3, to: c4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: c4, to: c5, r_ohm: 0.028, x_ohm: 0.014}
-  - {from: 1, to: d2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: d2, to: d3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: d3, to: d4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: d4, to: d5, r_ohm: 0.028, x_ohm: 0.014}
-  - {from: 1, to: e2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: e2, to: e3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: e3, to: e4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: e4, to: e5, r_ohm: 0.028, x_ohm: 0.014}
+  - {from: 1, to: a2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: a2, to: a3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: a3, to: a4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: a4, to: a5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
+  - {from: 1, to: b2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: b2, to: b3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: b3, to: b4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: b4, to: b5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
+  - {from: 1, to: c2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: c2, to: c3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: c3, to: c4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: c4, to: c5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
+  - {from: 1, to: d2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: d2, to: d3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: d3, to: d4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: d4, to: d5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
+  - {from: 1, to: e2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: e2, to: e3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: e3, to: e4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: e4, to: e5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
 devices:
 - {name: diesel_a, bus: a3, settings: devices/diesel.yaml}
 - {name: microturbine_a, bus: a4, settings: devices/microturbine.yaml}

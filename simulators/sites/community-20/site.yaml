@@ -9,14 +9,19 @@ grid:
   bus: 1
   voltage_pu: 1.01
   price_per_kwh: {file: prices.csv, column: price_per_kwh}
+  max_import_kw: 150
+  max_export_kw: 150
+  min_power_factor: 0.95
+  reactive_cost_per_kvarh: 0.02
 network:
   nominal_kv: 0.48
   loss_cost_per_kwh: 0.02
+  voltage_deviation: {below_pu: 0.98, above_pu: 1.02, cost_per_pu2h: 1}
   lines:
-  - {from: 1, to: 2, r_ohm: 0.018, x_ohm: 0.014}
-  - {from: 2, to: 3, r_ohm: 0.02, x_ohm: 0.014}
-  - {from: 3, to: 4, r_ohm: 0.024, x_ohm: 0.014}
-  - {from: 4, to: 5, r_ohm: 0.028, x_ohm: 0.014}
+  - {from: 1, to: 2, r_ohm: 0.018, x_ohm: 0.014, max_a: 240}
+  - {from: 2, to: 3, r_ohm: 0.02, x_ohm: 0.014, max_a: 220}
+  - {from: 3, to: 4, r_ohm: 0.024, x_ohm: 0.014, max_a: 200}
+  - {from: 4, to: 5, r_ohm: 0.028, x_ohm: 0.014, max_a: 160}
 devices:
 - {name: diesel, bus: 3, settings: devices/diesel.yaml}
 - {name: microturbine, bus: 4, settings: devices/microturbine.yaml}
