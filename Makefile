@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint papers
 .DELETE_ON_ERROR:
 
 demo: .venv/.product
@@ -10,6 +10,9 @@ demo: .venv/.product
 
 test: .venv/.test
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+
+papers: .venv/.test
+	$(BIN)/python -m benchmarks.papers $(PAPERS_FLAGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

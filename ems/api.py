@@ -30,6 +30,7 @@ def plan(
     islanded: bool | None = None,
     method: str = "admm",
     pcpm_step: float = Method.pcpm_step,
+    ac_start: str = Method.ac_start,
     max_rounds: int | None = None,
     timeout_s: float = 10,
     tls: Tls | None = None,
@@ -40,7 +41,7 @@ def plan(
     With `scd`, the devices are reached over MMS and no device file is opened. `start` defaults to the
     next slot, and is on the site's clock if it has no offset. `islanded` defaults to what the site says.
     """
-    chosen = Method(method, pcpm_step, max_rounds)
+    chosen = Method(method, pcpm_step, max_rounds, ac_start)
     if method != "ac":
         require_radial(site)
     horizon = site.horizon_from(start or site.next_slot(datetime.now(UTC)))
@@ -54,7 +55,7 @@ def plan(
             return make_plan(site, horizon, link, islanded=islanded, method=chosen, on_round=on_round)
     devices = load_devices(site)
     if method in CENTRAL:
-        made = make_central_plan(site, horizon, devices, islanded=islanded)
+        made = make_central_plan(site, horizon, devices, islanded=islanded, method=chosen)
     else:
         local = InProcessControllers(devices)
         made = make_plan(site, horizon, local, islanded=islanded, method=chosen, on_round=on_round)

@@ -10,6 +10,8 @@ from ems.site.text import suggest
 
 _SUMMER_DAY = datetime.fromisoformat("2026-07-15T00:00+08:00")
 _AUGUST_DAY = datetime.fromisoformat("2026-08-01T00:00-04:00")
+_JUNE_DAY = datetime.fromisoformat("2026-06-21T00:00+02:00")
+_ALMERIA = "the Almería test microgrid with four cars, some assumed parameters and synthetic series"
 _COMMUNITY = "a community after Liu et al. (2019), with assumed parameters, synthetic series and"
 _GUANGDONG = "a reconstruction of the microgrid in Shi et al. (2015), with synthetic series"
 
@@ -50,6 +52,7 @@ SITES = {
         BuiltinSite("guangdong-negative-prices", _SUMMER_DAY, f"{_GUANGDONG} and negative prices at midday"),
         BuiltinSite("community-20", _AUGUST_DAY, f"{_COMMUNITY} 20 houses"),
         BuiltinSite("community-100", _AUGUST_DAY, f"{_COMMUNITY} 100 houses"),
+        BuiltinSite("almeria", _JUNE_DAY, _ALMERIA),
     )
 }
 

@@ -9,7 +9,18 @@ from typing import Annotated
 
 import typer
 
-from ems.cli.options import Islanded, MaxRounds, Method, MethodChoice, Out, PcpmStep, Start, Timeout
+from ems.cli.options import (
+    AcStart,
+    AcStartChoice,
+    Islanded,
+    MaxRounds,
+    Method,
+    MethodChoice,
+    Out,
+    PcpmStep,
+    Start,
+    Timeout,
+)
 from ems.cli.plan import check_inputs, deliver
 from ems.cli.program import program, run_program
 from ems.cli.serve import Listen, parse_listen
@@ -49,13 +60,14 @@ def run(
     islanded: Islanded = None,
     method: MethodChoice = Method.ADMM,
     pcpm_step: PcpmStep = 0.75,
+    ac_start: AcStartChoice = AcStart.FLAT,
     max_rounds: MaxRounds = None,
     timeout: Timeout = 10,
 ) -> None:
     """Start simulated IEDs, plan over MMS, commit, and stop them.
 
-    The IEDs run in another process. The method central does not negotiate: it plans in this process,
-    and only commits over MMS.
+    The IEDs run in another process. The methods central and ac do not negotiate: they plan in this
+    process, and only commit over MMS.
     """
     path, own_start = _locate(site)
     findings = check_inputs(path, start or own_start, out, method)
@@ -70,10 +82,11 @@ def run(
             plan = api.plan(
                 findings.site,
                 start=findings.start,
-                scd=None if method is Method.CENTRAL else scd,
+                scd=scd if method.negotiates else None,
                 islanded=islanded,
                 method=method.value,
                 pcpm_step=pcpm_step,
+                ac_start=ac_start.value,
                 max_rounds=max_rounds,
                 timeout_s=timeout,
                 on_round=on_round,

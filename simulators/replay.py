@@ -195,7 +195,7 @@ def _luck(random: np.random.Generator, span: Horizon, error: float) -> Floats:
 
 
 def _as_it_was(device: Device, span: Horizon, luck: Floats) -> Device:
-    forecast = getattr(device, "forecast_kw", None)
+    forecast = getattr(device, "available_kw", getattr(device, "forecast_kw", None))
     if forecast is None:
         return device
     starts = np.array([time.timestamp() for time in span.times()])

@@ -12,6 +12,17 @@ class Method(StrEnum):
     ADMM = "admm"
     PCPM = "pcpm"
     CENTRAL = "central"
+    AC = "ac"
+
+    @property
+    def negotiates(self) -> bool:
+        return self in (Method.ADMM, Method.PCPM)
+
+
+class AcStart(StrEnum):
+    FLAT = "flat"
+    GENETIC = "genetic"
+    PATTERN = "pattern"
 
 
 def parse_start(text: str) -> datetime:
@@ -55,8 +66,12 @@ MethodChoice = Annotated[
     typer.Option(
         "--method",
         help="admm needs no tuning; pcpm is the algorithm of Shi et al. (2015); "
-        "central solves one problem from all device files.",
+        "central solves one problem from all device files; ac does so with the full AC equations, "
+        "and takes meshes.",
     ),
+]
+AcStartChoice = Annotated[
+    AcStart, typer.Option("--ac-start", help="Where ac starts: flat, or after a genetic or pattern search.")
 ]
 PcpmStep = Annotated[
     float,

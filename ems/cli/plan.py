@@ -12,7 +12,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ems.cli.options import Islanded, MaxRounds, Method, MethodChoice, Out, PcpmStep, SitePath, Start, Timeout
+from ems.cli.options import (
+    AcStart,
+    AcStartChoice,
+    Islanded,
+    MaxRounds,
+    Method,
+    MethodChoice,
+    Out,
+    PcpmStep,
+    SitePath,
+    Start,
+    Timeout,
+)
 from ems.cli.program import held_signals
 from ems.cli.terminal import count, progress, say
 from ems.cli.tls import TlsCa, TlsCert, TlsKey, tls_from_options
@@ -41,6 +53,7 @@ def plan(
         bool, typer.Option("--commit", help="Make the devices follow the plan. Needs --scd.")
     ] = False,
     pcpm_step: PcpmStep = 0.75,
+    ac_start: AcStartChoice = AcStart.FLAT,
     max_rounds: MaxRounds = None,
     timeout: Timeout = 10,
     tls_cert: TlsCert = None,
@@ -54,8 +67,10 @@ def plan(
     conflicts = []
     if commit and scd is None:
         conflicts.append(Problem("--commit needs --scd: without it there is no device to send the plan to"))
-    if method is Method.CENTRAL and scd is not None:
-        conflicts.append(Problem("--method central reads all device files, so it cannot be used with --scd"))
+    if not method.negotiates and scd is not None:
+        conflicts.append(
+            Problem(f"--method {method} reads all device files, so it cannot be used with --scd")
+        )
     tls = None
     try:
         tls = tls_from_options(tls_cert, tls_key, tls_ca)
@@ -74,6 +89,7 @@ def plan(
             islanded=islanded,
             method=method.value,
             pcpm_step=pcpm_step,
+            ac_start=ac_start.value,
             max_rounds=max_rounds,
             timeout_s=timeout,
             tls=tls,

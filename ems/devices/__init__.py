@@ -9,7 +9,7 @@ from ems.devices.ev import ElectricVehicle
 from ems.devices.generator import Generator
 from ems.devices.house import House
 from ems.devices.load import Load
-from ems.devices.renewable import Renewable
+from ems.devices.renewable import Photovoltaic, WindTurbine
 from ems.site.reading import read_settings
 
 KINDS: dict[str, type[Device]] = {
@@ -19,8 +19,8 @@ KINDS: dict[str, type[Device]] = {
     "generator": Generator,
     "house": House,
     "load": Load,
-    "pv": Renewable,
-    "wind": Renewable,
+    "pv": Photovoltaic,
+    "wind": WindTurbine,
 }
 
 

@@ -2,50 +2,94 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from abc import abstractmethod
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from ems.arrays import Floats
 from ems.devices.device import Device, Model, Outcome, Responder, State, expected
 from ems.devices.shapes import best_in_circle, within_circle
+from ems.devices.weather import Converted, Module
 from ems.exchange import Offer, Role, Rules, Schedule
 from ems.site.horizon import Horizon, Period
-from ems.site.series import NonNegativeSeries
-from ems.site.settings import Positive
+from ems.site.series import NonNegativeSeries, Series
+from ems.site.settings import Contradictions, NonNegative, Positive, PositiveFraction
 
 if TYPE_CHECKING:
     import cvxpy as cp
+
+_COLD_C = -20.0
+"""Air in which modules give about the most that they ever will."""
 
 
 class Renewable(Device):
     """A source that costs nothing to run.
 
-    0 ≤ −p ≤ forecast_kw, or −p = forecast_kw if it is not curtailable
-    q = 0, or p² + q² ≤ rated_kva² if that is given. The inverter clips a forecast above its rating.
+    0 ≤ −p ≤ available_kw, or −p = available_kw if it is not curtailable
+    q = 0, or p² + q² ≤ rated_kva² and min_kvar ≤ q ≤ max_kvar. The inverter clips what is above its rating.
     """
 
     role = Role.RENEWABLE
+    ways: ClassVar[tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]]
+    """For each way to get the output from the weather, the keys that it needs and those that it allows."""
 
-    forecast_kw: NonNegativeSeries
+    forecast_kw: NonNegativeSeries | None = None
     curtailable: bool = True
     rated_kva: Positive | None = None
+    min_kvar: float | None = Field(None, le=0)
+    max_kvar: NonNegative | None = None
+
+    @abstractmethod
+    def _convert(self) -> Series: ...
+
+    @cached_property
+    def _from_weather(self) -> Series:
+        return self._convert()
+
+    @property
+    def available_kw(self) -> Series:
+        return self.forecast_kw or self._from_weather
+
+    def contradictions(self) -> Contradictions:
+        for key in ("min_kvar", "max_kvar"):
+            if getattr(self, key) and self.rated_kva is None:
+                yield key, f"{key} needs rated_kva: without an inverter's rating there is no reactive power"
+        ways = [(("forecast_kw",), ()), *self.ways]
+        keys = dict.fromkeys(key for needed, allowed in ways for key in needed + allowed)
+        given = [key for key in keys if key in self.model_fields_set and getattr(self, key) is not None]
+        choices = "give " + "; or ".join(", ".join(needed) for needed, _ in ways)
+        needed, allowed = max(ways, key=lambda way: len(set(given) & {*way[0], *way[1]}))
+        if stray := [key for key in given if key not in needed + allowed]:
+            chosen = [key for key in given if key not in stray][-1]
+            yield stray[0], f"{', '.join(stray)} cannot be combined with {chosen}: {choices}"
+        elif missing := [key for key in needed if key not in given]:
+            yield "type", f"missing key {', '.join(map(repr, missing))}: {choices}"
 
     @property
     def rating_kw(self) -> float:
-        return self.rated_kva or self.forecast_kw.peak
+        return self.rated_kva or self.available_kw.peak
 
     def model(self, horizon: Horizon, rules: Rules, p: cp.Expression, q: cp.Expression) -> Model:
         import cvxpy as cp
 
         low, high = self._range(horizon)
-        reactive = within_circle(p, q, self.rated_kva) if self.rated_kva else q == 0
-        return Model(cp.Constant(0), [p >= low, p <= high, reactive])
+        limits = [p >= low, p <= high, within_circle(p, q, self.rated_kva) if self.rated_kva else q == 0]
+        if self.rated_kva and self.min_kvar is not None:
+            limits.append(q >= self.min_kvar)
+        if self.rated_kva and self.max_kvar is not None:
+            limits.append(q <= self.max_kvar)
+        return Model(cp.Constant(0), limits)
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         return Outcome(0.0, wanted_kw=self._range(horizon)[0])
 
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
+        if self.rated_kva and (self.min_kvar, self.max_kvar) != (None, None):
+            return super().responder(horizon, rules)
         low, high = self._range(horizon)
 
         def respond(offer: Offer) -> Schedule:
@@ -58,7 +102,7 @@ class Renewable(Device):
 
     def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
         wanted = setpoint or 0j
-        forecast = expected(self.forecast_kw, period, -wanted.real)
+        forecast = expected(self.available_kw, period, -wanted.real)
         output = min(luck * forecast, self.rated_kva or np.inf)
         # A setpoint at the forecast is no cap: the source then gives whatever it can.
         if setpoint is not None and self.curtailable and -wanted.real < 0.99 * forecast:
@@ -66,5 +110,81 @@ class Renewable(Device):
         return complex(-output, wanted.imag), {}
 
     def _range(self, horizon: Horizon) -> tuple[Floats, Floats]:
-        low = -np.minimum(self.forecast_kw.over(horizon), self.rated_kva or np.inf)
+        low = -np.minimum(self.available_kw.over(horizon), self.rated_kva or np.inf)
         return low, np.zeros(horizon.steps) if self.curtailable else low
+
+
+class Photovoltaic(Renewable):
+    """efficiency·area·sun, as in Shi et al. (2014), equation 1, or modules by the single-diode model."""
+
+    ways = (
+        (("sun_w_per_m2", "area_m2", "efficiency"), ()),
+        (("sun_w_per_m2", "ambient_c", "modules", "module"), ()),
+    )
+
+    sun_w_per_m2: Series | None = None
+    """On the modules' plane. Sensors read a little below zero at night, which counts as zero."""
+    area_m2: Positive | None = None
+    efficiency: PositiveFraction | None = None
+    ambient_c: Series | None = None
+    modules: int | None = Field(None, gt=0, le=10**7)
+    module: Module | None = None
+
+    def _convert(self) -> Series:
+        assert self.sun_w_per_m2, "the reader has asked for contradictions"
+        peak = self._output_kw(np.array([self.sun_w_per_m2.peak]), np.array([_COLD_C]))[0]
+        weather = filter(None, (self.sun_w_per_m2, self.ambient_c))
+        return Converted(self._output_kw, *weather, peak=peak)
+
+    def _output_kw(self, w_per_m2: Floats, ambient_c: Floats | None = None) -> Floats:
+        if self.module and self.modules and ambient_c is not None:
+            return self.modules * self.module.output_kw(w_per_m2, ambient_c)
+        assert self.efficiency and self.area_m2  # noqa: PT018
+        return self.efficiency * self.area_m2 * np.maximum(w_per_m2, 0) / 1000
+
+
+class WindTurbine(Renewable):
+    """Nothing below cut-in or above cut-out, and never more than rated_kw.
+
+    Between them, a straight line up to the rated speed v, as in Shi et al. (2014), equation 2, or else
+    power_coefficient·density·area·v³/2, which is equation 11 of the Almería study if the coefficient is 1.
+    """
+
+    ways = (
+        (("speed_m_per_s", "rated_kw", "cut_in_m_per_s", "cut_out_m_per_s", "rated_m_per_s"), ()),
+        (
+            ("speed_m_per_s", "swept_area_m2", "power_coefficient"),
+            ("air_density_kg_per_m3", "rated_kw", "cut_in_m_per_s", "cut_out_m_per_s"),
+        ),
+    )
+
+    speed_m_per_s: NonNegativeSeries | None = None
+    rated_kw: Positive | None = None
+    cut_in_m_per_s: NonNegative = 0.0
+    rated_m_per_s: Positive | None = None
+    cut_out_m_per_s: Positive | None = None
+    swept_area_m2: Positive | None = None
+    power_coefficient: PositiveFraction | None = None
+    air_density_kg_per_m3: Positive = 1.225
+
+    def contradictions(self) -> Contradictions:
+        yield from super().contradictions()
+        keys = ("cut_in_m_per_s", "rated_m_per_s", "cut_out_m_per_s")
+        speeds = [(key, getattr(self, key)) for key in keys if getattr(self, key) is not None]
+        for (key, speed), (next_key, faster) in pairwise(speeds):
+            if speed >= faster:
+                yield key, f"{key} ({speed:g}) must be below {next_key} ({faster:g})"
+
+    def _convert(self) -> Series:
+        assert self.speed_m_per_s, "the reader has asked for contradictions"
+        fastest = min(self.speed_m_per_s.peak, self.cut_out_m_per_s or np.inf)
+        return Converted(self._output_kw, self.speed_m_per_s, peak=self._output_kw(np.array([fastest]))[0])
+
+    def _output_kw(self, speed: Floats) -> Floats:
+        if self.swept_area_m2 and self.power_coefficient:
+            kw = self.power_coefficient * self.air_density_kg_per_m3 * self.swept_area_m2 * speed**3 / 2000
+        else:
+            assert self.rated_kw and self.rated_m_per_s  # noqa: PT018
+            kw = self.rated_kw * (speed - self.cut_in_m_per_s) / (self.rated_m_per_s - self.cut_in_m_per_s)
+        turning = (speed >= self.cut_in_m_per_s) & (speed <= (self.cut_out_m_per_s or np.inf))
+        return np.where(turning, np.minimum(kw, self.rated_kw or np.inf), 0)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ems.devices.device import Device
 from ems.errors import InputError
 from ems.exchange import Controllers, Nameplate
+from ems.extras import missing_extra
 from ems.planning import admm, pcpm
 from ems.planning.negotiation import Negotiation, RoundListener
 from ems.planning.plan import Plan
@@ -17,7 +18,8 @@ from ems.site.horizon import Horizon
 from ems.site.site import Site
 
 NEGOTIATED = ("admm", "pcpm")
-CENTRAL = ("central",)
+CENTRAL = ("central", "ac")
+AC_STARTS = ("flat", "genetic", "pattern")
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,15 @@ class Method:
     name: str = "admm"
     pcpm_step: float = pcpm.PAPER_STEP
     max_rounds: int | None = None
+    ac_start: str = "flat"
 
     def __post_init__(self) -> None:
         if self.name not in NEGOTIATED + CENTRAL:
             raise InputError(f"unknown method {self.name!r}: choose one of {', '.join(NEGOTIATED + CENTRAL)}")
+        if self.name == "ac" and (message := missing_extra("ac", "the method ac")):
+            raise InputError(message)
+        if self.ac_start not in AC_STARTS:
+            raise InputError(f"unknown AC start {self.ac_start!r}: choose one of {', '.join(AC_STARTS)}")
         if not 0 < self.pcpm_step < float("inf"):
             raise InputError(f"the PCPM step must be above 0, not {self.pcpm_step:g}")
         if self.max_rounds is not None and self.max_rounds < 1:
@@ -57,11 +64,21 @@ def make_plan(
     return verified(problem, draft, method.name, began)
 
 
-def make_central_plan(site: Site, horizon: Horizon, devices: Mapping[str, Device], *, islanded: bool) -> Plan:
+def make_central_plan(
+    site: Site, horizon: Horizon, devices: Mapping[str, Device], *, islanded: bool, method: Method
+) -> Plan:
     """Solve for a plan with every device's file at hand."""
-    from ems.planning.central import solve_centrally  # CVXPY is slow to load, and only this needs it.
+    # CVXPY and CasADi are slow to load, and only these methods need them.
+    if method.name == "ac":
+        from ems.planning.ac.method import AcMethod
+
+        solve = AcMethod(method.ac_start).solve
+    else:
+        from ems.planning.central import solve_centrally
+
+        solve = solve_centrally
 
     nameplates = {name: Nameplate(device.role, device.rating_kw) for name, device in devices.items()}
     problem = Problem.of(site, horizon, nameplates, islanded)
     began = time.perf_counter()
-    return verified(problem, solve_centrally(problem, devices), "central", began)
+    return verified(problem, solve(problem, devices), method.name, began)

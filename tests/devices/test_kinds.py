@@ -8,7 +8,7 @@ from pytest import approx  # noqa: PT013
 import ems
 from tests.sites import MIDNIGHT, plan_small
 
-pytestmark = pytest.mark.parametrize("method", ["admm", "central"])
+pytestmark = pytest.mark.parametrize("method", ["admm", "central", "ac"])
 
 BATTERY = {
     "type": "battery",

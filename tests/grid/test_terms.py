@@ -8,8 +8,8 @@ import pytest
 from ems.errors import InfeasibleError
 from tests.sites import MIDNIGHT, plan_guangdong, plan_small
 
-both = pytest.mark.parametrize("method", ["admm", "central"])
-all_three = pytest.mark.parametrize("method", ["admm", "central", "pcpm"])
+default_and_central = pytest.mark.parametrize("method", ["admm", "central", "ac"])
+every_method = pytest.mark.parametrize("method", ["admm", "central", "pcpm", "ac"])
 
 TABLE_2 = [[1, 2, "1/3", 3], ["1/2", 1, "1/5", 2], [3, 5, 1, 10], ["1/3", "1/2", "1/10", 1]]
 
@@ -41,20 +41,20 @@ def far(folder, method, device, network, **keys):
     return plan(folder, method, {"far": device}, buses={"far": 1}, network=network, **keys)
 
 
-@both
+@default_and_central
 def test_the_import_limit_raises_the_price_until_enough_is_shed(tmp_path, method):
     made = plan(tmp_path, method, {"a": load((100, 50))}, 2, grid={"max_import_kw": 60})
     assert made.grid.p_kw == pytest.approx([60, 40], abs=0.05)
     assert made.buses["0"].price_per_kwh == pytest.approx([0.4, 0.1], rel=0.01)
 
 
-@both
+@default_and_central
 def test_the_export_limit_holds_a_generator_back(tmp_path, method):
     made = plan(tmp_path, method, {"a": firm(10), "g": generator()}, grid={"max_export_kw": 30})
     assert made.devices["g"].p_kw == pytest.approx([-40], abs=0.05)
 
 
-@both
+@default_and_central
 def test_between_the_two_prices_the_site_supplies_itself(tmp_path, method):
     devices = {"a": firm((10, 70, 150)), "g": generator()}
     made = plan(tmp_path, method, devices, 3, grid={"export_price_per_kwh": 0.04})
@@ -62,7 +62,7 @@ def test_between_the_two_prices_the_site_supplies_itself(tmp_path, method):
     assert made.grid_cost == pytest.approx(-30 * 0.04 + 50 * 0.1, abs=0.02)
 
 
-@both
+@default_and_central
 def test_an_export_price_above_the_import_price_is_paid_only_for_export(tmp_path, method):
     devices = {"a": firm((10, 280)), "g": generator()}
     made = plan(tmp_path, method, devices, 2, grid={"export_price_per_kwh": 0.2})
@@ -70,7 +70,7 @@ def test_an_export_price_above_the_import_price_is_paid_only_for_export(tmp_path
     assert made.grid_cost == pytest.approx(-190 * 0.2 + 180 * 0.1, abs=0.03)
 
 
-@all_three
+@every_method
 def test_a_quadratic_cost_raises_the_marginal_price_and_a_fixed_one_only_the_bill(tmp_path, method):
     # P = 100 − 100·(0.1 + 0.004·P) − 1000·(0.004·P − 0.01)
     grid = {"cost_per_kw2h": 0.002, "fixed_cost_per_h": 3}
@@ -81,7 +81,7 @@ def test_a_quadratic_cost_raises_the_marginal_price_and_a_fixed_one_only_the_bil
     assert made.grid_cost == pytest.approx(3 + 0.1 * p + 0.002 * p**2, rel=0.015)
 
 
-@both
+@default_and_central
 @pytest.mark.parametrize(("billed", "peak", "charge"), [(0, 65, 19.5), (72, 72, 0), (200, 90, 0)])
 def test_the_demand_charge_shaves_only_what_is_not_billed_yet(tmp_path, method, billed, peak, charge):
     # Unshaved, the import is 90, 100 and 40 kW. Over half an hour each kW shaved adds 0.005 to the worth of
@@ -98,7 +98,7 @@ def test_a_demand_charge_that_no_import_is_worth_gives_the_cost_of_the_island(tm
     assert made.total_cost == pytest.approx(7730.24, rel=0.001)
 
 
-@both
+@default_and_central
 def test_a_new_month_has_a_peak_of_its_own(tmp_path, method):
     grid = {"demand_charge": {"cost_per_kw": 0.3, "billed_peak_kw": 200}, "cost_per_kw2h": 1e-9}
     start = MIDNIGHT + timedelta(days=16, hours=21)
@@ -106,7 +106,7 @@ def test_a_new_month_has_a_peak_of_its_own(tmp_path, method):
     assert made.grid.p_kw == pytest.approx([90, 60], abs=0.1)
 
 
-@both
+@default_and_central
 @pytest.mark.parametrize(
     ("grid", "weights", "kw", "bill"),
     [
@@ -131,7 +131,7 @@ def test_reactive_terms_steer_a_load_that_draws_three_kvar_with_four_kw(
     assert made.grid_cost == pytest.approx(bill, abs=0.03)
 
 
-@both
+@default_and_central
 def test_the_power_factor_limit_holds_in_both_directions(tmp_path, method):
     # The firm load's 75 kvar need 100 kW either way. Left alone, the import would be 95 and −90 kW.
     sun = {"type": "pv", "forecast_kw": (20, 270), "curtailable": False}
@@ -140,7 +140,7 @@ def test_the_power_factor_limit_holds_in_both_directions(tmp_path, method):
     assert made.grid.p_kw == pytest.approx([100, -100], abs=0.1)
 
 
-@both
+@default_and_central
 @pytest.mark.parametrize("ends", [(0, 1), (1, 0)])
 def test_a_line_carries_no_more_than_its_current(tmp_path, method, ends):
     limited = line(max_a=100) | dict(zip(("from", "to"), ends, strict=True))
@@ -149,7 +149,7 @@ def test_a_line_carries_no_more_than_its_current(tmp_path, method, ends):
     assert made.losses_kw == pytest.approx([3 * 0.04 * 100**2 / 1000], abs=0.005)
 
 
-@both
+@default_and_central
 def test_a_transformer_is_loaded_no_more_than_its_limit(tmp_path, method):
     transformer = {"from": 0, "to": 1, "rated_kva": 100, "from_kv": 10, "to_kv": 0.4, "uk_percent": 2}
     transformer |= {"copper_loss_percent": 2, "max_loading_percent": 50, "tap": 0.98}
@@ -157,7 +157,7 @@ def test_a_transformer_is_loaded_no_more_than_its_limit(tmp_path, method):
     assert made.grid.p_kw == pytest.approx([50], abs=0.05)
 
 
-@both
+@default_and_central
 @pytest.mark.parametrize("rate", [100, 2000])
 def test_voltage_deviation_is_traded_against_shedding(tmp_path, method, rate):
     # On a line without reactance, V = (1 + √(1 − 4·r·p)) / 2 and the grid gives p / V.
@@ -171,7 +171,7 @@ def test_voltage_deviation_is_traded_against_shedding(tmp_path, method, rate):
     assert made.grid_cost == pytest.approx(bill[best], abs=0.05)
 
 
-@both
+@default_and_central
 @pytest.mark.parametrize(
     ("device", "grid", "keys", "words"),
     [

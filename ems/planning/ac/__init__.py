@@ -1,0 +1,1 @@
+"""The full AC optimal power flow. It needs the extra `ac`."""
