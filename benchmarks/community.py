@@ -59,7 +59,7 @@ def compare(name: str, islanded: bool, mip_seconds: float) -> dict[str, float]:
 
 def study(out: Path, mip_seconds: float, name: str = "community-20") -> None:
     rows = [
-        "| Mode | Thermostats | Central | Distributed | Lower bound | Above central | Above the bound | Saving |",
+        "| Mode | Thermostats | Central | Distributed | Bound | Above central | Above bound | Saving |",
         "|---" * 8 + "|",
     ]
     for mode in ("connected", "islanded"):

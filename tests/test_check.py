@@ -33,8 +33,9 @@ def problems(site, **options):
 
 @pytest.mark.parametrize("name", SITES)
 def test_builtin_sites_are_valid_for_their_one_day(name):
-    findings = check_site(SITES[name].path, now=EVE)
-    assert findings.spans == ((START, START + timedelta(days=1)),)
+    start = SITES[name].start
+    findings = check_site(SITES[name].path, now=start - timedelta(minutes=1))
+    assert findings.spans == ((start, start + timedelta(days=1)),)
     assert not findings.warnings
 
 

@@ -55,13 +55,15 @@ class CompiledModel:
         self._limits = (data["A"], data["b"], cones + [clarabel.SecondOrderConeT(n) for n in dims.soc])
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
+        # Every model has a best schedule, and extreme prices must not suggest otherwise.
+        self._settings.tol_infeas_abs = self._settings.tol_infeas_rel = 0.0
 
     def __call__(self, offer: Offer, closed: Floats | None = None) -> Response:
         """The best schedule, with the switches relaxed or held at `closed`."""
         linear, quadratic = self._linear.copy(), self._quadratic.copy()
         linear[self._columns] += (offer.price - offer.weight * offer.target).ravel() * self._rating
         quadratic.data[self._diagonal] += offer.weight.ravel() * self._rating**2
-        money = float(np.abs(offer.price).mean() * self._rating + np.median(np.abs(self._linear))) or 1.0
+        money = float(np.abs(linear[self._columns]).mean() + np.median(np.abs(self._linear))) or 1.0
         quadratic.data /= money
         limits = self._limits if closed is None else self._holding(closed)
         solution = clarabel.DefaultSolver(quadratic, linear / money, *limits, self._settings).solve()

@@ -13,7 +13,6 @@ import numpy as np
 from ems.arrays import Floats, Indices
 from ems.grid.clearing import Cleared, Clearing, opening_position
 from ems.planning.negotiation import Negotiation, Verdict
-from ems.planning.problem import Draft
 
 MAX_ROUNDS = 300
 
@@ -39,9 +38,13 @@ class Position:
 class Admm:
     def __init__(self, table: Negotiation, start: Position | None = None) -> None:
         self.table = table
-        problem = table.problem
+        self._rating = table.problem.rating_kw[:, None, None]
+        self.begin(start)
+
+    def begin(self, start: Position | None) -> None:
+        """Go on from a position, or else from the tariff."""
+        table, problem = self.table, self.table.problem
         self._clear = Clearing(problem.terms)
-        self._rating = problem.rating_kw[:, None, None]
         self._network = start.network if start else opening_position(problem.terms)
         self.price = problem.by_device(self._network.price)
         self.target = start.target if start else np.zeros_like(self.price)
@@ -57,8 +60,21 @@ class Admm:
         return Position(self._network, self.target, self._steepness)
 
     def pull(self, devices: Indices, share: float) -> None:
-        """For the next round, raise these devices' prices by `share` of the level for a move of one rating."""
+        """In the next round, a move of one rating raises these devices' prices by `share` of the level."""
         self.weight[devices] = (share * self._unit / _WEIGHT[0])[devices]
+
+    def expect(self, devices: Indices, *, rigid: bool) -> None:
+        """Assume that these devices will hardly move, or are free again, until answers say more."""
+        self._steepness = self._steepness.copy()
+        self._steepness[devices] = _STEEPEST if rigid else 1
+
+    def off_target(self, devices: Indices) -> float:
+        """How far the network's last step moved these devices from their answers, in ratings."""
+        return (
+            float((np.abs(self._last[0] - self.target) / self._rating)[devices, 0].max())
+            if self._last
+            else np.inf
+        )
 
     def forget(self) -> None:
         """The devices' curves have changed, so what was concluded about the pace no longer holds."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ems.arrays import Indices
 from ems.errors import NotConvergedError
 from ems.exchange import Role, Switching
 from ems.planning.admm import Admm
@@ -17,14 +18,15 @@ from ems.planning.problem import Draft
 
 _ROUGH_PRIMAL, _ROUGH_DUAL = 0.03, 2e-3
 """Setting the switches costs more than an error of this size in the prices does."""
-_SOURCE_TURNS, _SOURCE_ROUNDS = 3, 3
-_LOAD_TURNS = 8
+_SOURCE_TURNS, _LOAD_TURNS = 3, 8
+_SOURCE_TRIES, _MOST_TRIES = 3, 8
 _PULL = 1.0
 """The share of the price level by which a move of one rating raises a choosing device's price."""
-_MOST_PASSES = 4
+_NEAR = 0.05
+_MOST_PASSES = 5
 _TRIAL_ROUNDS = 12
-_STRAIN = 3.0
-"""A price this many times the relaxed one shows that the switches leave too little room."""
+_STRAIN, _NO_ROOM = 3.0, 30.0
+"""Prices this many times the relaxed ones show that the switches leave little room, or none."""
 
 
 def settle_with_switches(method: Admm) -> Draft:
@@ -37,48 +39,69 @@ def settle_with_switches(method: Admm) -> Draft:
     if not table.relaxed or verdict.hopeless:  # If even the relaxation breaks a limit, every plan does.
         return table.draft(verdict.final)
 
-    usual = _STRAIN * table.price_level(method.price)
-    switched: set[int] = set()
-    again = True
+    relaxed, usual = method.position, table.price_level(method.price)
+    switched = turn = sorted(table.relaxed, key=lambda index: -table.problem.rating_kw[index])
+    patient = False
     for remaining in reversed(range(_MOST_PASSES)):
-        switched |= set(table.relaxed)
-        _take_turns(method, sorted(switched if again else table.relaxed))
+        _take_turns(method, turn, patient)
         began = table.rounds
         while not (verdict := _round(method)).final and not table.exhausted:
-            strained = (table.price_level(method.price) > usual).any()
-            if strained and remaining > _MOST_PASSES - 3 and table.rounds > began + _TRIAL_ROUNDS:
+            strain = (table.price_level(method.price) / usual).max()
+            waited = table.rounds > began + _TRIAL_ROUNDS
+            if remaining and waited and strain > (_STRAIN if remaining > _MOST_PASSES - 3 else _NO_ROOM):
                 break
-        again = remaining > 0 and (verdict.hopeless or not verdict.final)
-        if table.exhausted or not (again or table.relaxed):
+        agreed = verdict.final and not verdict.hopeless
+        if table.exhausted or not remaining or (agreed and not table.relaxed):
             break
+        switched = [*switched, *(index for index in table.relaxed if index not in switched)]
+        turn = table.relaxed if agreed else switched
+        no_room = not agreed and (table.price_level(method.price) / usual).max() > _NO_ROOM
+        if patient := bool(no_room and remaining % 2):
+            # Choosing again at these prices has not helped. Start over, with more care and in another order.
+            method.begin(relaxed)
+            table.switch(switched, Switching.RELAX)
+            switched = switched[::-1]
     if not table.has_safe_draft:
         raise NotConvergedError(
             f"admm did not converge in {table.rounds} rounds: it found no way to set the devices' switches "
             "within the limits. A plan may exist."
         )
-    return replace(table.draft(verdict.final and not verdict.hopeless and not table.relaxed), proven=False)
+    return replace(table.draft(agreed and not table.relaxed), proven=False)
 
 
-def _take_turns(method: Admm, devices: list[int]) -> None:
+def _take_turns(method: Admm, devices: list[int], patient: bool) -> None:
     """Loads choose, then sources fit themselves to that, then loads fit themselves to the sources."""
     table = method.table
     loads = [index for index in devices if table.problem.roles[index] is Role.LOAD]
-    sources = sorted(set(devices) - set(loads), key=lambda index: -table.problem.rating_kw[index])
+    sources = [index for index in devices if index not in loads]
     # Taking every eighth spreads each group over the site.
     turns = [(np.array(loads[first::_LOAD_TURNS]), 1) for first in range(_LOAD_TURNS)]
     if sources:
-        turns += [(group, _SOURCE_ROUNDS) for group in np.array_split(sources, _SOURCE_TURNS)] + turns
+        turns += [(group, _SOURCE_TRIES) for group in np.array_split(sources, _SOURCE_TURNS)] + turns
     table.dual_tolerance = 0
-    for group, rounds in turns:
+    for group, tries in turns:
         if group.size:
-            table.switch(group, Switching.CHOOSE)
-            for _ in range(rounds):
-                method.pull(group, _PULL)
-                _round(method)
-            table.switch(group, Switching.HOLD)
+            is_load = group[0] in loads
+            # A source that flips between too much and nothing is pulled ever harder, until it settles.
+            growth = 2 if patient and not is_load else 1
+            _choose(method, group, [growth**number for number in range(_MOST_TRIES if patient else tries)])
+            method.expect(group, rigid=is_load)
             _round(method)
     table.dual_tolerance = _ROUGH_DUAL
     method.forget()
+
+
+def _choose(method: Admm, group: Indices, pulls: list[float]) -> None:
+    """While the rest cannot take up a group's choice, it chooses again, at the prices that this caused."""
+    table = method.table
+    table.switch(group, Switching.CHOOSE)
+    method.expect(group, rigid=False)
+    for pull in pulls:
+        method.pull(group, _PULL * pull)
+        _round(method)
+        if method.off_target(group) < _NEAR:
+            break
+    table.switch(group, Switching.HOLD)
 
 
 def _round(method: Admm) -> Verdict:

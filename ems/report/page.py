@@ -48,6 +48,7 @@ def report_html(plan: Plan, site: Site) -> str:
             panels.prices(plan, site),
             panels.steering(plan),
             panels.voltages(plan, site),
+            *panels.homes_and_cars(plan),
         ],
         convergence=panels.convergence(plan),
         feeder=one_line(plan, site),

@@ -55,6 +55,26 @@ def storage(plan: Plan) -> Panel:
     return Panel(title, note, (chart(_clock(plan, ", end of slot"), "kWh", traces, include=[0]),))
 
 
+def homes_and_cars(plan: Plan) -> list[Panel]:
+    """Only for a site that has them, and whose device files are at hand."""
+    loads, axis = with_role(plan, Role.LOAD), _clock(plan, ", end of slot")
+    indoors = {name: each.indoor_c for name, each in loads.items() if each.indoor_c is not None}
+    cars = {name: each.stored_kwh for name, each in loads.items() if each.stored_kwh is not None}
+    kinds = (
+        ("Indoor temperature", "house", "°C", "load", indoors),
+        ("Cars' energy", "car", "kWh", "storage", cars),
+    )
+    return [
+        Panel(
+            title,
+            f"The range over {count(len(rows), noun)}.",
+            (chart(axis, unit, _envelope(rows, colour, noun)),),
+        )
+        for title, noun, unit, colour, rows in kinds
+        if rows
+    ]
+
+
 def prices(plan: Plan, site: Site) -> Panel:
     traces = _envelope({name: bus.price_per_kwh for name, bus in plan.buses.items()}, "price")
     if not plan.islanded:
@@ -145,11 +165,13 @@ def _clock(plan: Plan, remark: str = "") -> Axis:
     return Axis(f"Time in {plan.horizon.timezone.key}", names, clock_ticks(plan.horizon))
 
 
-def _envelope(buses: Mapping[str, Floats], colour: str) -> list[Trace]:
-    names, values = list(buses), np.array(list(buses.values()))
+def _envelope(rows: Mapping[str, Floats], colour: str, noun: str = "bus") -> list[Trace]:
+    names, values = list(rows), np.array(list(rows.values()))
     if len(names) == 1:
-        return [Trace(f"Bus {names[0]}", colour, Mark.STEPS, values[0])]
+        return [Trace(f"{noun.capitalize()} {names[0]}", colour, Mark.STEPS, values[0])]
     low, high = values.min(axis=0), values.max(axis=0)
     ends = zip(values.argmin(axis=0), values.argmax(axis=0), strict=True)
-    notes = [f"lowest at bus {names[lowest]}, highest at bus {names[highest]}" for lowest, highest in ends]
-    return [Trace("Lowest to highest bus", colour, Mark.BAND, high, low, notes)]
+    notes = [
+        f"lowest at {noun} {names[lowest]}, highest at {noun} {names[highest]}" for lowest, highest in ends
+    ]
+    return [Trace(f"Lowest to highest {noun}", colour, Mark.BAND, high, low, notes)]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
+from ems.arrays import Floats
 from ems.site.settings import Contradictions, NonNegative, Positive, Settings
 
 _RANDOM_INDEX = 0.90
@@ -51,11 +52,10 @@ class Weights(Settings):
 
     @property
     def priorities(self) -> Objectives:
-        """The objectives' weights: as given, or the mean of the matrix's columns, each scaled to sum to 1."""
+        """The objectives' weights: as given, or the matrix's principal eigenvector."""
         if self.pairwise is None:
             return self.objectives or Objectives()
-        matrix = np.array(self.pairwise)
-        return Objectives(**dict(zip(_NAMES, (matrix / matrix.sum(axis=0)).mean(axis=1), strict=True)))
+        return Objectives(**dict(zip(_NAMES, _principal(self.pairwise), strict=True)))
 
     def contradictions(self) -> Contradictions:
         if self.pairwise is None:
@@ -76,10 +76,16 @@ class Weights(Settings):
             return
         ratio = (np.linalg.eigvals(matrix).real.max() - size) / (size - 1) / _RANDOM_INDEX
         if ratio > _MOST_INCONSISTENCY:
-            weight = (matrix / matrix.sum(axis=0)).mean(axis=1)
-            i, j = np.unravel_index((matrix * weight / weight[:, None]).argmax(), matrix.shape)
+            weight = _principal(self.pairwise)
+            i, j = divmod(int((matrix * weight / weight[:, None]).argmax()), size)
             yield (
                 "pairwise",
                 f"the comparisons contradict each other: their consistency ratio is {ratio:.2f}, above "
                 f"{_MOST_INCONSISTENCY:g}; {_NAMES[i]} against {_NAMES[j]} ({matrix[i, j]:g}) fits worst",
             )
+
+
+def _principal(matrix: tuple[tuple[float, ...], ...]) -> Floats:
+    values, vectors = np.linalg.eig(np.array(matrix))
+    vector = vectors[:, values.real.argmax()].real
+    return np.asarray(vector / vector.sum())

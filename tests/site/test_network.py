@@ -45,7 +45,7 @@ def test_the_pairwise_matrix_of_liu_2019_gives_its_published_weights(tmp_path):
         "voltage_deviation": 0.6116,
         "loss": 0.0629,
     }
-    assert weights == pytest.approx(published, abs=1e-4)
+    assert weights == pytest.approx(published, abs=5e-5)
 
 
 @pytest.mark.parametrize(
