@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 from ems.arrays import Floats
+from ems.devices.ied import IedMapping
 from ems.devices.switched import SwitchedResponder, Switches
 from ems.errors import InputError
 from ems.exchange import Offer, Role, Rules, Schedule
@@ -56,6 +57,7 @@ class Device(Settings):
     type: str
     safe_kw: float | None = None
     fixed_cost_per_h: float = 0.0
+    ied: IedMapping | None = None
 
     @property
     @abstractmethod
