@@ -1,6 +1,7 @@
 """An IEC 61850 MMS client and server over libiec61850, both built from an SCL model."""
 
-from iec61850.client import Client, Report
+from iec61850._reports import Report
+from iec61850.client import Client
 from iec61850.errors import DisconnectedError, ListenError, MmsError, RefusedError, SilentError
 from iec61850.server import Server
 from iec61850.tls import Tls

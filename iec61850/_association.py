@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from iec61850._library import Pointer, ReportHandler, ResponseHandler, StateHandler, lib
 from iec61850._sockets import connections
 from iec61850._tunnel import Outbound
-from iec61850._values import largest_size, native, python
-from iec61850.errors import DisconnectedError, MmsError, RefusedError, SilentError
+from iec61850._values import AccessError, largest_size, native, python
+from iec61850.errors import DisconnectedError, MmsError, SilentError
 from iec61850.variables import Value, Variable
 from scl import Address
 
@@ -21,16 +21,11 @@ _CONNECTING, _CONNECTED = 1, 2
 _NEVER_MS = 2**31 - 1  # deadlines are kept here, by a clock that is never stepped
 _MOST_OUTSTANDING = 5
 _SPILL_BYTES = 64_000
+_MOST_NOTICES = 100
 _SUCCESS = -1
 _NO_CONNECTION = (
     "cannot connect; is the IED running at this address? If so, it may need TLS, or expect another client"
 )
-_ACCESS_ERRORS = (
-    "object-invalidated", "hardware-fault", "temporarily-unavailable", "object-access-denied",
-    "object-undefined", "invalid-address", "type-unsupported", "type-inconsistent",
-    "object-attribute-inconsistent", "object-access-unsupported", "object-non-existent",
-    "object-value-invalid",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -53,6 +48,8 @@ class Association:
         self, address: Address, deadline: float, cancel: threading.Event, tunnel: Outbound | None = None
     ) -> None:
         self.reports: deque[Value] = deque()
+        self.notices: deque[tuple[str, Value]] = deque(maxlen=_MOST_NOTICES)
+        """The errors and terminations of commands, each with its variable's name."""
         self._address = tunnel.entrance if tunnel else address
         self._cancel, self._tunnel = cancel, tunnel
         self._state = _CONNECTING
@@ -159,7 +156,13 @@ class Association:
         self._state = state
 
     def _read(self, call: int, _: None, error: int, value: Pointer | None) -> None:
-        result = _take(value)
+        result = python(value) if value else None
+        if isinstance(result, list):
+            for index in (index for index, each in enumerate(result) if each is None):
+                element = lib.MmsValue_getElement(value, index)
+                result[index] = AccessError(lib.MmsValue_getDataAccessError(element))
+        if value:
+            lib.MmsValue_delete(value)
         self._responses[call] = error, result if isinstance(result, list) else None
 
     def _written(self, call: int, _: None, error: int, results: Pointer | None) -> None:
@@ -167,25 +170,21 @@ class Association:
         element = results
         while element and (element := lib.LinkedList_getNext(element)):
             result = lib.LinkedList_getData(element)
-            codes.append(lib.MmsValue_getDataAccessError(result))
+            code = lib.MmsValue_getDataAccessError(result)
+            codes.append(None if code == _SUCCESS else AccessError(code))
             lib.MmsValue_delete(result)
         if results:
             lib.LinkedList_destroyStatic(results)
         self._responses[call] = error, codes
 
-    def _reported(self, _: None, _domain: bytes, _name: bytes, value: Pointer | None, is_list: bool) -> None:
-        report = _take(value)
+    def _reported(
+        self, _: None, domain: bytes | None, name: bytes, value: Pointer | None, is_list: bool
+    ) -> None:
+        content = _take(value)
         if is_list:
-            self.reports.append(report)
-
-
-def check_written(variable: Variable, code: Value) -> None:
-    """Raise `RefusedError` unless a write's result is success."""
-    if code != _SUCCESS:
-        reason = (
-            _ACCESS_ERRORS[code] if code in range(len(_ACCESS_ERRORS)) and isinstance(code, int) else code
-        )
-        raise RefusedError(f"{variable} refused the write: {reason!s}")
+            self.reports.append(content)
+        else:
+            self.notices.append((b"/".join(filter(None, (domain, name))).decode(errors="replace"), content))
 
 
 def _take(pointer: Pointer | None) -> Value:

@@ -51,6 +51,7 @@ _QUICK: dict[str, tuple[Any, ...]] = {
     "MmsValue_newVisibleString": (_P, _S),
     "MmsValue_newMmsString": (_P, _S),
     "MmsValue_getDataAccessError": (c_int, _P),
+    "MmsValue_getElement": (_P, _P, c_int),
     "MmsValue_update": (c_bool, _P, _P),
     "MmsValue_delete": (None, _P),
     "IedModel_create": (_P, _S),

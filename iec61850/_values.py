@@ -6,7 +6,7 @@ Going through an array element by element would cost a foreign call for each.
 
 import ctypes
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
@@ -26,6 +26,19 @@ _FLOATS = np.dtype([("head", "S3"), ("value", ">f4")])
 _TIMES = np.dtype([("head", "S2"), ("seconds", ">u4"), ("low", ">u4")])
 _MILLISECOND_ACCURACY = 10
 _BIT_COUNTS = {"Quality": 13, "Dbpos": 2, "Tcmd": 2, "Check": 2, "TrgOps": 6, "OptFlds": 10}
+_ACCESS_ERRORS = (
+    "object-invalidated", "hardware-fault", "temporarily-unavailable", "object-access-denied",
+    "object-undefined", "invalid-address", "type-unsupported", "type-inconsistent",
+    "object-attribute-inconsistent", "object-access-unsupported", "object-non-existent",
+    "object-value-invalid",
+)  # fmt: skip
+
+
+class AccessError(int):
+    """A server's reason for not reading or writing a variable. It prints in words."""
+
+    def __str__(self) -> str:
+        return _ACCESS_ERRORS[self] if 0 <= self < len(_ACCESS_ERRORS) else f"access error {int(self)}"
 
 
 def largest_size(variable: Variable) -> int:
@@ -45,7 +58,7 @@ def native(variable: Variable, value: Value) -> Iterator[Pointer]:
         create = lib.MmsValue_newMmsString if unicode else lib.MmsValue_newVisibleString
         pointer = create(value.encode("utf-8" if unicode else "ascii"))
     else:
-        encoded = _encode(variable, value)
+        encoded = encode(variable, value)
         pointer = lib.MmsValue_decodeMmsData(encoded, 0, len(encoded), None)
     if not pointer:
         raise ValueError(f"{variable} cannot hold {value!r}")
@@ -62,7 +75,7 @@ def python(pointer: Pointer) -> Value:
     return next(_decode(buffer.raw[:size]), None)
 
 
-def _encode(variable: Variable, value: Value) -> bytes:
+def encode(variable: Variable, value: Value) -> bytes:
     kind = variable.basic_type
     match value:
         case np.ndarray() if value.shape == (variable.count,) and kind in ("FLOAT32", "Timestamp"):
@@ -87,7 +100,14 @@ def _encode(variable: Variable, value: Value) -> bytes:
             return _tagged(_BITS, bytes([-len(flags) % 8]) + np.packbits(flags).tobytes())
         case bytes() if kind.startswith(("Octet", "EntryID")):
             return _tagged(_OCTETS, value)
+        case bytes() if kind == "Struct" and value.startswith(bytes([_STRUCTURE])):
+            return value
     raise ValueError(f"{variable} cannot hold {value!r}")
+
+
+def structure(parts: Iterable[bytes]) -> bytes:
+    """The value to write to a structure, from its encoded parts."""
+    return _tagged(_STRUCTURE, b"".join(parts))
 
 
 def _tagged(tag: int, content: bytes) -> bytes:

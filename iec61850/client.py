@@ -3,33 +3,24 @@
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Self
 
-from iec61850._association import Association, Request, check_written
+from iec61850._association import Association, Request
+from iec61850._control import Command, operate
+from iec61850._reports import Message, Report
+from iec61850._subscription import Subscription
 from iec61850._tunnel import Outbound
-from iec61850._values import largest_size
-from iec61850.errors import DisconnectedError, MmsError, RefusedError
+from iec61850._values import AccessError, largest_size
+from iec61850.errors import DisconnectedError, MmsError, RefusedError, SilentError
 from iec61850.tls import Tls, warn_if_exposed
 from iec61850.variables import Value, Variable
 from scl import Ied, LogicalDevice, SclError
 
 _MOST_VARIABLES = 100  # in one message, which is all that libiec61850 servers take
 _TRIGGER_BITS = {"dchg": 1, "qchg": 2, "dupd": 3, "period": 4, "gi": 5}
-# The bit in OptFlds of each optional entry before a report's inclusion flags: sequence number, time,
-# data set, overflow, entry id, revision, and the two entries of a segment.
-_HEADER_BITS = (1, 2, 4, 6, 7, 8, 9, 9)
-_REFERENCES_BIT = 5
-
-
-@dataclass(frozen=True)
-class Report:
-    """The members of a data set that one report, or one segment of it, carried."""
-
-    domain: str
-    """The logical device of the report control block."""
-    values: Mapping[Variable, Value]
+_BLOCK_SECONDS = 2  # for a write to a report control block that no caller waits for
 
 
 class Client:
@@ -50,14 +41,14 @@ class Client:
         self._association: Association | None = None
         self._cancel = threading.Event()
         self._subscriptions: dict[str, tuple[str, Sequence[Variable]]] = {}
-        self._data_sets = {
-            (ied.domain(device), f"{node.name}${data_set.name}"): [
-                Variable.of(ied, member) for member in data_set.members
-            ]
-            for device in ied.devices
-            for node in device.nodes
-            for data_set in node.data_sets
-        }
+        self._subscription = Subscription(ied)
+        self._commands = 0
+        self._data_sets: dict[tuple[str, str], list[Variable]] = {}
+        for device, node in ((each, part) for each in ied.devices for part in each.nodes):
+            for data_set in node.data_sets:
+                with suppress(SclError):  # vendors' data sets may name what their model lacks
+                    members = [Variable.of(ied, member) for member in data_set.members]
+                    self._data_sets[ied.domain(device), f"{node.name}${data_set.name}"] = members
         self._spanning = {
             members[0]: name
             for name, members in self._data_sets.items()
@@ -75,9 +66,14 @@ class Client:
         """Whether there was an association at the end of the last call."""
         return self._association is not None
 
+    @property
+    def reported(self) -> set[Variable]:
+        """The subscribed variables that reports cover now. A new association may find fewer free blocks."""
+        return self._subscription.covered
+
     def connect(self, deadline: float) -> None:
-        """Make a new association, with no report enabled."""
-        self.close()
+        """Make a new association. What `subscribe` asked for is enabled again, and no other report."""
+        self._drop()
 
         def given_up() -> bool:
             return self._cancel.is_set() or time.monotonic() > deadline
@@ -87,13 +83,17 @@ class Client:
             self._association = Association(self._address, deadline, self._cancel, tunnel)
         except OSError as error:
             raise DisconnectedError(f"cannot connect: {error.strerror}") from None
+        with self._talking() as association:
+            self._subscription.enable(association, deadline)
 
     def close(self) -> None:
-        """End the association, which frees its report control blocks."""
-        association, self._association = self._association, None
-        self._subscriptions.clear()
-        if association:
-            association.close()
+        """Give back the report control blocks, end the association and forget the subscriptions."""
+        try:
+            with suppress(MmsError):
+                self._subscription.release(self._open(), time.monotonic() + _BLOCK_SECONDS)
+        finally:
+            self._subscription.wanted.clear()
+            self._drop()
 
     def cancel(self) -> None:
         """Make the present call, and every later one, give up at once."""
@@ -104,8 +104,10 @@ class Client:
         requests = [Request(wanted[start:end]) for start, end, _ in self._split(wanted, data_sets=False)]
         values = dict(zip(wanted, self._run(requests, deadline), strict=True))
         for variable, value in values.items():
-            if value is None:
-                raise RefusedError(f"{variable} cannot be read; was the IED set up from the same SCL file?")
+            if isinstance(value, AccessError):
+                raise RefusedError(
+                    f"{variable} cannot be read: {value}; was the IED set up from the same SCL file?"
+                )
         return values
 
     def write(self, values: Mapping[Variable, Value], deadline: float) -> None:
@@ -120,7 +122,30 @@ class Client:
             for start, end, data_set in self._split(variables, data_sets=True)
         ]
         for variable, code in zip(variables, self._run(requests, deadline), strict=True):
-            check_written(variable, code)
+            if isinstance(code, AccessError):
+                raise RefusedError(f"{variable} refused the write: {code}")
+
+    def operate(self, reference: str, value: bool | int | float, deadline: float) -> None:
+        """Command a data object such as `RelayBay/CSWI1.Pos`, in the control model that the IED gives.
+
+        With enhanced security it returns once the IED reports the command's end. Raises `SclError`
+        for an object that is no control and `ValueError` for a value that does not fit it.
+        """
+        self._commands += 1
+        command = Command.at(self._ied, reference, value, self._commands % 256)
+        with self._talking() as association:
+            operate(association, command, deadline)
+
+    def subscribe(self, variables: Iterable[Variable], deadline: float) -> set[Variable]:
+        """Enable free report control blocks for these variables. Gives those covered; poll the others.
+
+        `next_report` then gives their present values, and after that their changes.
+        """
+        wanted = set(variables)
+        with self._talking() as association:
+            self._subscription.wanted |= wanted
+            self._subscription.enable(association, deadline)
+        return wanted & self.reported
 
     def enable_reports(self, blocks: Iterable[tuple[LogicalDevice, str]], deadline: float) -> None:
         """Take unbuffered report control blocks, each named like `LLN0.urcbName`, as their SCL sets them."""
@@ -158,16 +183,44 @@ class Client:
             raise RefusedError(f"{error}; is another client using this report block?") from None
 
     def next_report(self, deadline: float) -> Report:
-        """The oldest report not yet taken. Messages that are no report of an enabled block are dropped."""
-        association = self._open()
+        """The oldest report not yet taken. Messages that are no report of an enabled block are dropped.
+
+        After `subscribe` it is no fault if nothing changes, so `SilentError` leaves the association open.
+        """
         while True:
-            try:
-                association.wait(lambda: association.reports, deadline)
-            except MmsError:
-                self.close()
-                raise
-            if report := self._parse(association.reports.popleft()):
-                return report
+            with self._talking() as association:
+                try:
+                    association.wait(lambda: association.reports, deadline)
+                except SilentError:
+                    if self._subscription.wanted:
+                        break
+                    raise
+                message = Message.parse(association.reports.popleft())
+                # The caller's deadline may be too near for the interrogation after an overflow.
+                patience = max(deadline, time.monotonic() + _BLOCK_SECONDS)
+                if message and (
+                    report := self._enabled_report(message)
+                    or self._subscription.report(message, association, patience)
+                ):
+                    return report
+        raise SilentError("no report")
+
+    def _drop(self) -> None:
+        association, self._association = self._association, None
+        self._subscriptions.clear()
+        self._subscription.held.clear()
+        if association:
+            association.close()
+
+    @contextmanager
+    def _talking(self) -> Iterator[Association]:
+        try:
+            yield self._open()
+        except RefusedError:
+            raise
+        except BaseException:
+            self._drop()  # responses may still be on their way
+            raise
 
     def _open(self) -> Association:
         if self._association is None:
@@ -175,11 +228,8 @@ class Client:
         return self._association
 
     def _run(self, requests: Sequence[Request], deadline: float) -> Iterator[Value]:
-        try:
-            return chain.from_iterable(self._open().run(requests, deadline))
-        except BaseException:
-            self.close()  # responses may still be on their way
-            raise
+        with self._talking() as association:
+            return chain.from_iterable(association.run(requests, deadline))
 
     def _split(
         self, variables: list[Variable], *, data_sets: bool
@@ -203,13 +253,8 @@ class Client:
             yield start, end, name
             start = end
 
-    def _parse(self, message: Value) -> Report | None:
-        match message:
-            case [str(report_id), frozenset() as fields, *rest] if report_id in self._subscriptions:
-                domain, members = self._subscriptions[report_id]
-                match rest[sum(bit in fields for bit in _HEADER_BITS) :]:
-                    case [frozenset() as included, *values] if max(included, default=0) < len(members):
-                        values = values[len(included) :] if _REFERENCES_BIT in fields else values
-                        variables = (members[index] for index in sorted(included))
-                        return Report(domain, dict(zip(variables, values, strict=False)))
-        return None
+    def _enabled_report(self, message: Message) -> Report | None:
+        domain, members = self._subscriptions.get(message.report_id, ("", ()))
+        if max(message.members, default=0) >= len(members):
+            return None
+        return Report(domain, {members[index]: value for index, value in message.members.items()})
