@@ -1,6 +1,6 @@
 """The `ems` command. Each subcommand imports what it needs only when it runs, so that help is quick."""
 
-from ems.cli import check, lc, plan, scl, serve
+from ems.cli import check, feeder, lc, plan, scl, serve
 from ems.cli.program import program, run_program
 
 app = program(
@@ -8,6 +8,7 @@ app = program(
 )
 app.command()(check.check)
 app.command()(plan.plan)
+app.command("import")(feeder.import_feeder)
 app.command()(lc.lc)
 app.command()(serve.serve)
 app.add_typer(scl.app, name="scl")
