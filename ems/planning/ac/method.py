@@ -40,7 +40,7 @@ class AcMethod:
             importing = np.where(
                 np.abs(grid_kw) > 1e-6 * opf.base_kva, grid_kw > 0, True if faced is None else faced
             )
-            if np.array_equal(importing, faced):
+            if faced is not None and (importing == faced).all():
                 break
             draft, faced = opf.best(terms.facing(importing)), importing
         else:
