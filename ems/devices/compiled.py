@@ -24,6 +24,18 @@ _COMPILING = threading.Lock()
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
+def _settings(*, refined: bool) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.iterative_refinement_enable = False, refined
+    # Every model has a best schedule, and extreme prices must not suggest otherwise.
+    settings.tol_infeas_abs = settings.tol_infeas_rel = 0.0
+    return settings
+
+
+_ATTEMPTS = _settings(refined=False), _settings(refined=True)
+"""Refining each linear solve takes a third of the time, and is seldom needed to meet the same tolerance."""
+
+
 class CompiledModel:
     def __init__(self, device: Device, horizon: Horizon, rules: Rules) -> None:
         self._rating = device.rating_kw or 1.0
@@ -53,10 +65,6 @@ class CompiledModel:
         dims = data["dims"]
         cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
         self._limits = (data["A"], data["b"], cones + [clarabel.SecondOrderConeT(n) for n in dims.soc])
-        self._settings = clarabel.DefaultSettings()
-        self._settings.verbose = False
-        # Every model has a best schedule, and extreme prices must not suggest otherwise.
-        self._settings.tol_infeas_abs = self._settings.tol_infeas_rel = 0.0
 
     def __call__(self, offer: Offer, closed: Floats | None = None) -> Response:
         """The best schedule, with the switches relaxed or held at `closed`."""
@@ -66,7 +74,10 @@ class CompiledModel:
         money = float(np.abs(linear[self._columns]).mean() + np.median(np.abs(self._linear))) or 1.0
         quadratic.data /= money
         limits = self._limits if closed is None else self._holding(closed)
-        solution = clarabel.DefaultSolver(quadratic, linear / money, *limits, self._settings).solve()
+        for settings in _ATTEMPTS:
+            solution = clarabel.DefaultSolver(quadratic, linear / money, *limits, settings).solve()
+            if solution.status == clarabel.SolverStatus.Solved:
+                break
         if solution.status not in _SOLVED:
             raise NotConvergedError(f"a device's solver stopped with the status {solution.status}")
         x = np.array(solution.x)

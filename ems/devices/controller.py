@@ -1,6 +1,8 @@
 """The local controller: the only party that sees a device's file."""
 
+import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 
@@ -43,4 +45,13 @@ class InProcessControllers:
         self.nameplates = {name: controller.nameplate for name, controller in self.each.items()}
 
     def exchange(self, offers: Mapping[str, Offer]) -> dict[str, Answer]:
-        return {name: self.each[name].answer(offer) for name, offer in offers.items()}
+        """Clarabel lets go of the interpreter while it works, so threads put every core to use."""
+        waiting = iter(list(offers))
+
+        def work() -> dict[str, Answer]:
+            return {name: self.each[name].answer(offers[name]) for name in waiting}
+
+        others = min(os.cpu_count() or 1, 4) - 1
+        with ThreadPoolExecutor(max(others, 1)) as threads:
+            shares = [threads.submit(work) for _ in range(others)]
+            return work() | {name: answer for share in shares for name, answer in share.result().items()}

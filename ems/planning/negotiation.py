@@ -112,7 +112,7 @@ class Negotiation:
         if self._on_round:
             self._on_round(self.rounds, residuals)
 
-        shortfalls = {name: answer.shortfall for name, answer in self._answers.items() if answer.shortfall}
+        shortfalls = {name: note for name in problem.names if (note := self._answers[name].shortfall)}
         self._last = Draft(power, network.price[:, 0], False, (), shortfalls, network.losses_kw)
         flow = problem.flow(power)
         safe = not breaches(problem.terms, flow)
