@@ -61,6 +61,8 @@ def places(ied: Ied, members: Sequence[Member]) -> dict[tuple[str, str], Place]:
 
     def add(domain: str, item: str, fc: str, parts: Sequence[DataObject | Attribute], place: Place) -> None:
         found.setdefault((domain, item), place)
+        if any(isinstance(part, DataObject) and not part.children for part in parts):
+            return  # its type is missing, so the places of its siblings are unknown
         for index, part in enumerate(part for part in parts if _has(part, fc)):
             add(domain, f"{item}${part.name}", fc, () if part.count else part.children, (*place, index))
 

@@ -1,5 +1,6 @@
 """SCL, the configuration language of IEC 61850-6: a frozen model, its reader and its writer."""
 
+from scl._xml import LARGEST_FILE
 from scl.model import (
     Address,
     Attribute,
@@ -21,6 +22,7 @@ from scl.templates import breaker_template, controller_template
 from scl.writer import serialise
 
 __all__ = [
+    "LARGEST_FILE",
     "Address",
     "Attribute",
     "DataObject",

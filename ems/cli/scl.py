@@ -7,12 +7,14 @@ from typing import Annotated
 import typer
 
 from ems.cli.options import SitePath
+from ems.cli.scl_show import show
 from ems.cli.terminal import count, say
 from ems.errors import InputError, Problem
 
 _MMS_PORT = 102
 
 app = typer.Typer(help="Work with SCL, the files that describe IEC 61850 devices.", no_args_is_help=True)
+app.command()(show)
 
 
 @app.command()
@@ -30,19 +32,27 @@ def generate(
     device: Annotated[
         str | None, typer.Option(metavar="NAME", help="Write this device's ICD in place of the SCD.")
     ] = None,
+    devices_per_ied: Annotated[
+        int,
+        typer.Option(
+            metavar="N", min=1, help="Above 1, put the devices behind gateways GW1, GW2... of N devices each."
+        ),
+    ] = 1,
 ) -> None:
     """Write the site's SCD, or one device's ICD.
 
-    Each device gets an IED of its own. No device file is opened.
+    By default, each device gets an IED of its own. No device file is opened.
     """
     import scl
     from ems.link.mms import device_icd, site_scd
     from ems.site.site import load_site
 
     if device is None:
-        content = site_scd(load_site(site), _addresses(address or []))
+        content = site_scd(load_site(site), _addresses(address or []), devices_per_ied=devices_per_ied)
     elif address:
         raise InputError("addresses belong in the SCD, so --address cannot be used with --device")
+    elif devices_per_ied > 1:
+        raise InputError("an ICD holds one device, so --devices-per-ied cannot be used with --device")
     else:
         content = device_icd(load_site(site), device)
     _write(content, out)

@@ -1,8 +1,11 @@
 import re
+from dataclasses import replace
 
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from lxml import etree
 
+import scl
 from scl import legal_names
 
 
@@ -30,3 +33,14 @@ def test_any_names_become_legal_and_distinct_in_any_case(names):
     mapped = legal_names(names).values()
     assert len({name.lower() for name in mapped}) == len(names)
     assert all(re.fullmatch("[A-Za-z][0-9A-Za-z_]{0,63}", name) and name != "None" for name in mapped)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=8, suppress_health_check=HealthCheck)
+@given(st.sets(st.text("aAé储 <&\"'>]_1", min_size=1, max_size=80), max_size=3))
+def test_any_names_give_valid_scl_in_which_they_stay_text(public, names):
+    names = sorted(names | {"</IED><IED name='x'>", "储能 1"})
+    legal, template = legal_names(names), scl.breaker_template()
+    ieds = tuple(replace(template, name=legal[name], description=name) for name in names)
+    content = scl.serialise(scl.Document("site", ieds))
+    etree.XMLSchema(file=public / "scl-schema" / "SCL.xsd").assertValid(etree.fromstring(content))
+    assert [ied.description for ied in scl.parse(content).ieds] == names

@@ -1,0 +1,142 @@
+"""What an IED offers to a controller, and the mapping that would use it."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from scl import DataObject, Ied, LogicalDevice, LogicalNode
+
+_MEASURED = ("MV", "CMV", "WYE", "DEL", "SEQ")
+_CHARGE = re.compile(r"(?i)(use|eff)?soc(pct)?\d*")
+# The names that IEC 61850-7-4 and 7-420 give, the likeliest first.
+_POWER, _REACTIVE = ("TotW", "Watt", "W"), ("TotVAr", "VolAmpr", "VAr")
+_POWER_SET = ("WSpt", "OutWSet", "WSet", "WTgt", "SptW", "ReqW")
+_REACTIVE_SET = ("VArSpt", "OutVarSet", "VArSet", "VArTgt", "VArTgtSpt", "SptVAr", "ReqVAr")
+_PREFIXES = {"": 0, "m": -3, "k": 3, "M": 6, "G": 9}
+_EXAMPLE_ADDRESS = "192.0.2.1"
+
+
+@dataclass(frozen=True)
+class Point:
+    node: LogicalNode
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.node.name}.{self.name}"
+
+    @property
+    def scale(self) -> float:
+        """The kW in one unit, taken to be a watt unless the file gives a multiplier."""
+        text = (self.node.initial(f"{self.name}.units.multiplier") or "").strip()
+        exponent = int(text) if re.fullmatch("-?[0-9]", text) else _PREFIXES.get(text, 0)
+        return 10.0 ** (exponent - 3)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One logical device."""
+
+    domain: str
+    device: LogicalDevice
+    schedules: list[LogicalNode]
+    measurements: list[Point]
+    state_of_charge: list[Point]
+    setpoints: list[Point]
+
+    @classmethod
+    def of(cls, ied: Ied, device: LogicalDevice) -> "Survey":
+        survey = cls(ied.domain(device), device, [], [], [], [])
+        for node in device.nodes:
+            if node.type.ln_class in ("DSCH", "FSCH"):
+                survey.schedules.append(node)
+                continue
+            for part in node.type.objects:
+                if part.cdc in _MEASURED:
+                    kind = survey.state_of_charge if _CHARGE.fullmatch(part.name) else survey.measurements
+                    kind.append(Point(node, part.name))
+                elif _is_setpoint(node, part):
+                    survey.setpoints.append(Point(node, part.name))
+        return survey
+
+
+def _is_setpoint(node: LogicalNode, part: DataObject) -> bool:
+    if part.cdc == "APC":
+        return any(child.name in ("Oper", "setMag") for child in part.children)
+    # A relay has thousands of analogue settings, and they are thresholds.
+    named = part.name in _POWER_SET + _REACTIVE_SET
+    return (named and part.cdc in ("ASG", "ING", "INC")) or (
+        part.cdc == "ASG" and node.type.ln_class == "GGIO"
+    )
+
+
+def suggestion(file: Path, ied: Ied, survey: Survey) -> str | None:
+    """The `ied` key of a device file, as YAML. None if there is nothing to steer or measure."""
+    entries = dict(_entries(survey))
+    if entries.keys().isdisjoint(("power", "charge", "schedule", "setpoint")):
+        return None
+    address = f"{_EXAMPLE_ADDRESS}  # the file gives none: put the IED's here"
+    with suppress(ValueError):
+        if ied.address and not IPv4Address(ied.address.host).is_unspecified:
+            address = str(ied.address)
+    head = {"scl": _quoted(str(file.absolute())), "name": _quoted(ied.name), "address": address}
+    return "ied:\n" + "".join(f"  {key}: {value}\n" for key, value in (head | entries).items())
+
+
+def _entries(survey: Survey) -> Iterator[tuple[str, str]]:
+    def reference(name: object) -> str:
+        return _quoted(f"{survey.device.inst}/{name}")
+
+    def scaled(point: Point) -> str:
+        scale = f"{point.scale:.12f}".rstrip("0").rstrip(".")
+        return f"{{ref: {reference(point)}, scale: {scale}, sign: generation}}"
+
+    for key, names in (("power", _POWER), ("reactive_power", _REACTIVE)):
+        if point := _first(survey.measurements, names):
+            yield key, scaled(point)
+    if survey.state_of_charge:
+        yield "charge", f"{{ref: {reference(survey.state_of_charge[0])}}}"
+    if nodes := _power_schedules(survey):
+        references = ", ".join(reference(node.name) for node in nodes)
+        yield "schedule", f"{{refs: [{references}], scale: 0.001, sign: generation}}"
+    elif point := _first(survey.setpoints, _POWER_SET):
+        yield "setpoint", scaled(point)
+    elif point := next((each for each in survey.setpoints if each.node.type.ln_class == "GGIO"), None):
+        # Other controls say what they are for, and it is not power. A generic one may be.
+        yield "setpoint", scaled(point) + "  # is this the active power?"
+    if point := _first(survey.setpoints, _REACTIVE_SET):
+        yield "reactive_setpoint", scaled(point)
+
+
+def _first(points: list[Point], names: tuple[str, ...]) -> Point | None:
+    """The likeliest of these names that is one number, not one for each phase."""
+    single = (
+        point
+        for name in names
+        for point in points
+        if point.name == name and f"{name}.phsA.cVal" not in point.node.type.attributes
+    )
+    return next(single, None)
+
+
+def _power_schedules(survey: Survey) -> list[LogicalNode]:
+    """Two analogue FSCH of one prefix, to be used in turn, or else a DSCH."""
+
+    def having(ln_class: str, start: str) -> list[LogicalNode]:
+        nodes = (node for node in survey.schedules if node.type.ln_class == ln_class)
+        return [node for node in nodes if any(part.name.startswith(start) for part in node.type.objects)]
+
+    if analogue := having("FSCH", "ValASG"):
+        return [node for node in analogue if node.prefix == analogue[0].prefix][:2]
+    return having("DSCH", "SchdAbsTm")[:1]
+
+
+def _quoted(text: str) -> str:
+    """Names from the file stay text in YAML."""
+    plain = re.fullmatch(r"[A-Za-z/][\w./-]*", text, re.ASCII)
+    if plain and text.lower() not in ("y", "n", "yes", "no", "on", "off", "true", "false", "null"):
+        return text
+    return json.dumps(text, ensure_ascii=not text.isprintable())
