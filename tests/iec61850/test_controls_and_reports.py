@@ -1,5 +1,6 @@
-"""Our client against open61850's server."""
+"""Our client against open61850's server, and against libiec61850's for Edition 2.1's reservations."""
 
+import socket
 import time
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ from open61850.mms.pdu import ObjectName
 from open61850.server import IedModel, MmsServer
 
 import scl
-from iec61850 import Client, RefusedError, SilentError, Variable
+from iec61850 import Client, RefusedError, Server, SilentError, Variable
 
 MODELS = (
     "status-only",
@@ -168,3 +169,17 @@ def test_an_entry_sent_twice_is_dropped_and_an_overflow_brings_an_interrogation(
     change(server, HERTZ, 49.0)
     assert client.next_report(soon()).values == {HERTZ: 49}
     assert client.next_report(soon(3)).values == {HERTZ: 49, OTHER_HERTZ: 0}
+
+
+def test_a_buffered_block_that_must_be_reserved_is_taken_and_given_back():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        ied = replace(scl.parse(ICD.encode()).ieds[0], address=scl.Address(*free.getsockname()))
+    reservation = Variable("InvLD", "LLN0$BR$brcb01$ResvTms", "INT16")
+    with Server(ied), Client(ied) as client:
+        client.connect(soon())
+        assert client.subscribe([POWER, HERTZ], soon()) == {POWER, HERTZ}
+        assert {*client.next_report(soon()).values, *client.next_report(soon()).values} == {POWER, HERTZ}
+        assert client.read([reservation], soon())[reservation] > 0
+        client.close()
+        client.connect(soon())
+        assert client.read([reservation], soon())[reservation] == 0
