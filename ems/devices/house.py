@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -213,6 +213,7 @@ class House(Device):
         """Under rationing, a degree beyond the band is worth the energy that it takes to hold it."""
         return rules.rationing_per_kwh * self.building.kw_per_c / self.hvac.cop
 
+    @lru_cache(maxsize=256)  # noqa: B019 (bounded, and every round asks for the same one)
     def _climate(self, horizon: Horizon) -> Climate:
         weather = np.array([self.ambient_c.over(horizon), self.sun_w_per_m2.over(horizon)])
         return self._climate_of(horizon.slot_hours, weather, self.setpoint_c.over(horizon))
