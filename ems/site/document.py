@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from ems.errors import InputError, Problem
+from ems.site import limits
 from ems.site.text import GARBLED, NOT_UTF8, decode, read_bytes
 
 Keys = tuple[str | int, ...]
@@ -47,7 +48,7 @@ class Document:
 
 def read_document(path: Path) -> Document:
     """Raises `InputError` unless the file is YAML with a mapping at the top."""
-    text = decode(read_bytes(path), path)
+    text = decode(read_bytes(path, limits.YAML_BYTES), path)
     builder = _Builder(path, yaml.parse(text, _LOADER))
     try:
         content = builder.document()
@@ -55,8 +56,6 @@ def read_document(path: Path) -> Document:
         raise InputError(_syntax_problem(error, text, path)) from None
     except yaml.YAMLError as error:
         raise InputError(Problem(f"not valid YAML: {str(error).splitlines()[0]}", path)) from None
-    except RecursionError:
-        raise InputError(Problem("lists and mappings are nested too deeply", path)) from None
     if not isinstance(content, dict):
         found = "the file is empty" if content is None else "this is not a settings file"
         raise InputError(Problem(f"{found}; expected lines of the form `key: value`", path, 1))
@@ -82,7 +81,9 @@ class _Builder:
 
     def __init__(self, path: Path, events: Iterator[yaml.Event]) -> None:
         self._path, self._events = path, events
-        self._anchors: dict[str | None, Any] = {}
+        self._anchors: dict[str | None, tuple[Any, int, int]] = {}
+        """Each one's value, with its size and depth once the aliases in it are written out."""
+        self._values = self._aliases = self._depth = self._deepest = 0
         self.duplicates: list[Problem] = []
 
     def document(self) -> Any:
@@ -98,16 +99,36 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(f"*{event.anchor} refers to no finished &{event.anchor} above it", event)
-            return self._anchors[event.anchor]
+            shared, size, depth = self._anchors[event.anchor]
+            self._aliases += 1
+            self._count(size, depth, event)
+            return shared
         value: Any
+        before, deepest, self._deepest = self._values, self._deepest, 0
+        self._count(1, 0, event)
         if isinstance(event, yaml.ScalarEvent):
             if GARBLED in event.value:
                 raise self._error(NOT_UTF8, event)
             value = None if not event.style and event.value in _NULLS else event.value
         else:
+            self._depth += 1
             value = self._list() if isinstance(event, yaml.SequenceStartEvent) else self._mapping()
-        self._anchors[event.anchor] = value
+            self._depth -= 1
+        self._anchors[event.anchor] = value, self._values - before, self._deepest - self._depth
+        self._deepest = max(self._deepest, deepest)
         return value
+
+    def _count(self, values: int, depth: int, event: yaml.Event) -> None:
+        self._values += values
+        self._deepest = max(self._deepest, self._depth + depth)
+        if self._deepest > limits.NESTING:
+            message = f"lists and mappings are nested too deeply; the limit is {limits.NESTING} levels"
+            raise self._error(message, event)
+        if self._aliases > limits.ALIASES:
+            raise self._error(f"too many aliases; the limit is {limits.ALIASES:,}", event)
+        if self._values > limits.YAML_VALUES:
+            message = f"too many values, with all aliases written out; the limit is {limits.YAML_VALUES:,}"
+            raise self._error(message, event)
 
     def _children(self) -> Iterator[yaml.NodeEvent]:
         while isinstance(event := next(self._events), yaml.NodeEvent):

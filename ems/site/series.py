@@ -1,30 +1,61 @@
 """A value that changes over time."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, ValidationInfo
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
 from pydantic_core import core_schema
 
 from ems.arrays import Flags, Floats, Indices
 from ems.errors import InputError, Problem
 from ems.site.horizon import Horizon
-from ems.site.series_file import read_column
-from ems.site.settings import LinkedFile, Name, Settings
+from ems.site.series_file import Column, Options, TypicalYear, first_few, read_series
+from ems.site.series_file.clock import fixed_zone
+from ems.site.series_file.options import Fault, lengths_between
+from ems.site.series_file.units import converted
+from ems.site.settings import LinkedFile, Name, Settings, time_zone
 from ems.site.time_of_use import TimeOfUse
 
 Span = tuple[datetime, datetime]
 """From one moment until another."""
 
 
+def _zone(value: Any) -> tzinfo:
+    return fixed_zone(str(value)) or time_zone(value)
+
+
+def _first_time(value: Any) -> datetime:
+    with suppress(ValueError):
+        if 1900 <= (moment := datetime.fromisoformat(str(value).upper())).year < 2190:
+            return moment
+    raise ValueError(f"expected a time such as 2026-01-01T00:00+08:00, not {value!r}")
+
+
 class SeriesSource(Settings):
     """How a settings file names a column of a series file."""
 
     file: LinkedFile
-    column: Name
+    column: Name | None = None
+    where: dict[Name, str] = Field(default_factory=dict)
+    timezone: Annotated[tzinfo, PlainValidator(_zone)] | None = None
+    unit: Name | None = None
+    time_columns: tuple[Name, ...] = ()
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    stamps: Literal["start", "end"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: Name | None = None
+    sheet: Name | None = None
+    first_time: Annotated[datetime, PlainValidator(_first_time)] | None = None
+    step_minutes: int | None = Field(None, gt=0, le=1440)
+
+    @property
+    def options(self) -> Options:
+        given = {field.name: getattr(self, field.name) for field in fields(Options)}
+        return Options(**given | {"where": tuple(self.where.items())})
 
 
 class SeriesFileError(ValueError):
@@ -40,6 +71,7 @@ class _Origin:
     file: Path
     column: str
     lines: Indices
+    faults: tuple[Fault, ...] = ()
 
 
 class Series:
@@ -50,7 +82,21 @@ class Series:
 
     def __init__(self, values: Floats, starts: Floats | None = None, origin: _Origin | None = None) -> None:
         self._values, self._starts, self._origin = values, starts, origin
-        self._lengths = _lengths(starts) if starts is not None and len(starts) > 1 else None
+        self._lengths = lengths_between(starts) if starts is not None and len(starts) > 1 else None
+
+    @staticmethod
+    def of(column: Column, file: Path) -> "Series":
+        series = Series(column.values, origin=_Origin(file, column.name, column.lines, column.faults))
+        series._starts, series._lengths = column.starts, column.lengths
+        return series
+
+    def spoilt_since(self, earlier: "Series") -> list[Problem]:
+        """The rows that cannot be used, at times for which `earlier` had a value."""
+        faults = self._origin.faults if self._origin else ()
+        if not faults or earlier.constant:
+            return []
+        spans = [(a.timestamp(), b.timestamp()) for a, b in earlier.spans(timedelta(seconds=1))]
+        return first_few([each.problem for each in faults if any(a <= each.moment < b for a, b in spans)])
 
     @property
     def peak(self) -> float:
@@ -97,12 +143,27 @@ class Series:
         edges = [first, *(moment for span in self.spans(step) for moment in span), last]
         holes = [(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < end]
         return [
-            self._problem(
-                f"has no value (a missing row, an empty cell or NaN) {describe(hole, zone)}", hole[0]
-            )
+            problem
             for hole in holes
             if within is None or (hole[0] < within[1] and hole[1] > within[0])
+            for problem in self._causes(hole, zone)
         ]
+
+    def _causes(self, hole: Span, zone: tzinfo) -> list[Problem]:
+        """The wrong rows that leave a hole, or else the hole itself."""
+        gap = self._problem(
+            f"has no value (a missing row, an empty cell or NaN) {describe(hole, zone)}", hole[0]
+        )
+        faults = self._origin.faults if self._origin else ()
+        start, end = (moment.timestamp() for moment in hole)
+        timed = [each.problem for each in faults if start <= each.moment < end]
+        # A row whose time is unreadable is known only by standing next to the hole.
+        beside = [
+            x.problem
+            for x in faults
+            if np.isnan(x.moment) and abs((x.problem.line or 0) - (gap.line or 0)) == 1
+        ]
+        return first_few(timed) or [*beside, gap]
 
     def _extent(self, step: timedelta) -> Span:
         stretches = self._stretches(np.full(len(self._values), True), step)
@@ -162,6 +223,17 @@ class _ByClock(Series):
         return self._rates.over(horizon)
 
 
+class _EveryYear(Series):
+    def __init__(self, year: TypicalYear, file: Path) -> None:
+        super().__init__(year.values, origin=_Origin(file, year.name, year.lines))
+        self._year, self._file = year, file
+
+    def over(self, horizon: Horizon) -> Floats:
+        day = timedelta(days=1)
+        column = self._year.during((horizon.start - day).year, (horizon.end + day).year)
+        return Series.of(column, self._file).over(horizon)
+
+
 NonNegativeSeries = Annotated[Series, AfterValidator(Series._not_negative)]
 
 
@@ -176,20 +248,6 @@ def describe(span: Span, zone: tzinfo) -> str:
     return f"from {start} until {end}"
 
 
-def _lengths(starts: Floats) -> Floats:
-    """How long each row lasts.
-
-    Three equal spacings in a row set the step, so a file may change its resolution on the way. Any other
-    spacing beyond the step in force is a gap: a missing row must never be bridged silently.
-    """
-    spacing = np.diff(starts)
-    settles = np.flatnonzero((spacing[:-2] == spacing[1:-1]) & (spacing[1:-1] == spacing[2:]))
-    if not settles.size:
-        return np.full(len(starts), spacing.min())
-    in_force = np.maximum(np.searchsorted(settles, np.arange(len(starts)), side="right") - 1, 0)
-    return np.append(spacing, np.inf).clip(max=spacing[settles[in_force]]).astype(float)
-
-
 def _read(value: Any, info: ValidationInfo) -> Series:
     if isinstance(value, Series):
         return value
@@ -199,13 +257,17 @@ def _read(value: Any, info: ValidationInfo) -> Series:
         return _ByClock(TimeOfUse.model_validate(value))
     source = SeriesSource.model_validate(value, context=info.context)
     try:
-        column = read_column(source.file, source.column)
+        found = read_series(source.file, source.options)
     except InputError as error:
         if error.problems[0].line is not None:
             raise SeriesFileError(error) from None
         # No line of the series file is at fault, so point at the line that names it.
         raise ValueError(f"{value['file']}: {error.problems[0].message}") from None
-    return Series(column.values, column.starts, _Origin(source.file, source.column, column.lines))
+    if not isinstance(found, TypicalYear):
+        return Series.of(converted(found, source.unit, info.field_name), source.file)
+    if source.unit:
+        raise ValueError("a weather file has its own units; leave out `unit`")
+    return _EveryYear(found, source.file)
 
 
 def _number(value: Any) -> float:

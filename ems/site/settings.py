@@ -23,7 +23,7 @@ def _clock_time(value: Any) -> time:
     raise ValueError(f"expected a clock time from 00:00 to 24:00, not {value!r}")
 
 
-def _time_zone(value: Any) -> ZoneInfo:
+def time_zone(value: Any) -> ZoneInfo:
     if isinstance(value, ZoneInfo):
         return value
     try:
@@ -45,7 +45,7 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 PositiveFraction = Annotated[float, Field(gt=0, le=1)]
 ClockTime = Annotated[time, BeforeValidator(_clock_time)]
 """A time on the site's clock. 24:00 is midnight, the same as 00:00."""
-TimeZone = Annotated[ZoneInfo, BeforeValidator(_time_zone)]
+TimeZone = Annotated[ZoneInfo, BeforeValidator(time_zone)]
 Name = Annotated[str, Field(coerce_numbers_to_str=True, min_length=1)]
 LinkedFile = Annotated[Path, AfterValidator(_beside_its_file)]
 """A path that is written relative to the file that names it, and held as an absolute one."""

@@ -4,11 +4,12 @@ import os
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, field_validator
 
 from ems.errors import InputError, Problem
+from ems.site import limits
 from ems.site.coupling import Grid, HeldBus
 from ems.site.document import read_document
 from ems.site.horizon import Horizon
@@ -24,7 +25,7 @@ NEEDS_AC = "only `--method ac` can plan that"
 
 class Slots(Settings):
     step_minutes: int = Field(gt=0, le=1440)
-    steps: int = Field(gt=0, le=10_000)
+    steps: int = Field(gt=0, le=limits.SLOTS)
 
 
 class Member(Settings):
@@ -51,6 +52,13 @@ class Site(Settings):
     devices: tuple[Member, ...]
     _file: Path | None = PrivateAttr(None)
 
+    @field_validator("devices", mode="before")
+    @classmethod
+    def _few_enough(cls, devices: Any) -> Any:
+        if isinstance(devices, list | tuple) and len(devices) > limits.DEVICES:
+            raise ValueError(f"there are {len(devices):,}, and the limit is {limits.DEVICES:,}")
+        return devices
+
     @property
     def buses(self) -> tuple[str, ...]:
         """Every bus once, the grid's first."""
@@ -75,7 +83,10 @@ class Site(Settings):
     def contradictions(self) -> Contradictions:
         yield from self._grid_voltage()
         yield from self._device_names()
-        if (ends := self._ends()) is not None:
+        ends = self._ends()
+        if (buses := len({bus for pair in ends or () for bus in pair})) > limits.BUSES:
+            yield "network", f"there are {buses:,} buses, and the limit is {limits.BUSES:,}"
+        elif ends is not None:
             yield from self._not_connected(ends)
             yield from self.network.level_clashes(self.grid.bus)
 
@@ -106,8 +117,8 @@ class Site(Settings):
         others = ((key, point.voltage_pu) for key, point in self._other_points())
         for key, held in (("grid", self.grid.voltage_pu), *others):
             if low <= high and (held < low or held > high):
-                limits = f"voltage_min_pu ({low:g}) to voltage_max_pu ({high:g})"
-                yield f"{key}.voltage_pu", f"the grid's voltage_pu ({held:g}) is outside {limits}"
+                band = f"voltage_min_pu ({low:g}) to voltage_max_pu ({high:g})"
+                yield f"{key}.voltage_pu", f"the grid's voltage_pu ({held:g}) is outside {band}"
 
     def _members(self) -> list[tuple[int, Member]]:
         return [] if self.devices is UNKNOWN else list(enumerate(self.devices))

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from ems.errors import InputError, Problem
-from ems.site.series import series_in
+from ems.site.series import Series, series_in
+from ems.site.series_file.records import is_workbook
 from ems.site.settings import Settings
 from ems.site.site import site_file
 from ems.site.text import read_bytes
@@ -51,13 +52,23 @@ class Watched(Generic[S]):
     def _check_whole(self, fresh: S) -> None:
         """A file that was cut off may still parse.
 
-        It shows by ending earlier than it did, and either within a day from now or in mid-line.
+        It shows by ending earlier than it did, and either within a day from now or in mid-line. One that
+        was garbled shows by a wrong row where a good one stood.
         """
+        before = dict(self.current.walk())
+        for keys, value in fresh.walk():
+            earlier = before.get(keys)
+            if (
+                isinstance(value, Series)
+                and isinstance(earlier, Series)
+                and (spoilt := value.spoilt_since(earlier))
+            ):
+                raise InputError(spoilt)
         ends = {series.file: series.end for series in series_in(self.current) if series.file}
         tomorrow = datetime.now(UTC) + timedelta(hours=25)
         for series in series_in(fresh):
             shorter = series.file and series.end < ends.get(series.file, series.end)
-            if series.file and shorter and (series.end < tomorrow or read_bytes(series.file)[-1:] != b"\n"):
+            if series.file and shorter and (series.end < tomorrow or _in_mid_line(series.file)):
                 when = f"{series.end:%Y-%m-%d %H:%M} UTC"
                 message = f"it now ends early, at {when}, so it may be half-written; complete it, or restart"
                 raise InputError(Problem(message, series.file))
@@ -65,6 +76,12 @@ class Watched(Generic[S]):
     def _stamps(self) -> _Stamps:
         named = [series.file for series in series_in(self.current) if series.file]
         return _stamps([self._path, *named, *self._seen])
+
+
+def _in_mid_line(path: Path) -> bool:
+    """Never true of a workbook, which cannot be read at all unless it is whole."""
+    data = read_bytes(path)
+    return not is_workbook(data) and not data.rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def _stamps(paths: list[Path]) -> _Stamps:

@@ -103,7 +103,7 @@ def test_the_key_decides_what_a_scalar_means(read, key, typed, value):
         ("idle_kw: 1\nlabel: a: b", "2: not valid YAML"),
         ("idle_kw: 1\n---\nidle_kw: 2", "3: a second YAML document"),
         ("stages: &all [*all]", "1: *all refers to no finished &all"),
-        ("stages: " + "[" * 900 + "]" * 900, "None: lists and mappings are nested too deeply"),
+        ("stages: " + "[" * 900 + "]" * 900, "1: lists and mappings are nested too deeply"),
         ("idle_kw: 1\nlabel: café".encode("cp1252"), "2: this is not UTF-8 text"),
     ],
     ids=lambda value: str(value)[:30],

@@ -99,7 +99,7 @@ def test_a_gap_inside_the_horizon_is_named(read, values, expected):
         (rows({0: 1}) + "2026-07-15T02:00+02:00,5", "load.csv:3: kw: line 2 has the same time"),
         (rows(dict.fromkeys(range(99), "x")), "load.csv:7: 94 more rows are wrong"),
         ("time,kw\n2026-07-15 00:00,1", "load.csv:2: .* has no UTC offset"),
-        ("time,kw\n15/07/2026,1", "load.csv:2: expected a time such as"),
+        ("time,kw\n15/07/2026,1", "load.csv:2: .* no UTC offset; .* --timezone"),
         ("time,kwh\n", "meter.yaml:1: kw: load.csv: no column 'kw'; did you mean 'kwh'"),
         ("time,kw,kw\n", "load.csv:1: 2 columns are named 'kw'"),
         ("time,kw\n", "load.csv:1: column 'kw' has no values"),
@@ -109,7 +109,7 @@ def test_a_gap_inside_the_horizon_is_named(read, values, expected):
 )
 def test_a_wrong_file_is_refused_with_its_line(read, text, expected):
     with pytest.raises(InputError, match=expected):
-        read(text)
+        read(text).over(slots(2))
 
 
 def test_a_missing_file_is_blamed_on_the_line_that_names_it(read):

@@ -1,0 +1,34 @@
+"""Series files as they are downloaded or saved from a spreadsheet.
+
+Bytes become `records`, then a `table`. Its `layout` names the columns that make the `timeline`, to which
+`column` joins the values. What the file leaves open, an option must settle.
+"""
+
+from functools import lru_cache
+from pathlib import Path
+
+from ems.site import limits
+from ems.site.series_file.column import first_few, read_column
+from ems.site.series_file.options import Column, Options
+from ems.site.series_file.weather import TypicalYear, read_weather, weather_format
+from ems.site.text import read_bytes
+
+__all__ = ["Column", "Options", "TypicalYear", "first_few", "read_series"]
+
+
+def read_series(path: Path, options: Options) -> Column | TypicalYear:
+    """Raises `InputError`. A problem has no line if the file cannot be opened or lacks the column."""
+    return _read(_shared(read_bytes(path, limits.SERIES_BYTES)), path, options)
+
+
+@lru_cache(maxsize=16)
+def _shared(data: bytes) -> bytes:
+    """One copy of a file's content, however many columns are read from it."""
+    return data
+
+
+@lru_cache(maxsize=64)
+def _read(data: bytes, path: Path, options: Options) -> Column | TypicalYear:
+    if weather_format(data):
+        return read_weather(data, path, options.column)
+    return read_column(data, path, options)

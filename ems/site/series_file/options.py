@@ -1,0 +1,75 @@
+"""What the user says about a series file, and what the reader makes of it."""
+
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from pathlib import Path
+
+import numpy as np
+
+from ems.arrays import Floats, Indices
+from ems.errors import InputError, Problem
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each is needed only where the file itself leaves the matter open."""
+
+    column: str | None = None
+    where: tuple[tuple[str, str], ...] = ()
+    timezone: tzinfo | None = None
+    time_columns: tuple[str, ...] = ()
+    date_order: str | None = None
+    stamps: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    first_time: datetime | None = None
+    step_minutes: int | None = None
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A row that cannot be used. It leaves a gap, which matters only to a horizon that it falls in."""
+
+    moment: float
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column's rows in order of time, each time once."""
+
+    name: str
+    starts: Floats
+    """Seconds since the epoch."""
+    lengths: Floats | None
+    """None for a lone row that does not say when it ends."""
+    values: Floats
+    """NaN where a row has no value."""
+    lines: Indices
+    faults: tuple[Fault, ...] = ()
+    notes: tuple[str, ...] = ()
+    """How the file was understood."""
+
+
+def option(key: str, value: str) -> str:
+    """An option in both of its spellings."""
+    return f"--{key.replace('_', '-')} {value} (in a site file, `{key}`)"
+
+
+def refusal(message: str, path: Path, line: int | None = None) -> InputError:
+    return InputError(Problem(message, path, line))
+
+
+def lengths_between(starts: Floats) -> Floats:
+    """How long each of two or more rows lasts.
+
+    Three equal spacings in a row set the step, so a file may change its resolution on the way. Any other
+    spacing beyond the step in force is a gap: a missing row must never be bridged silently.
+    """
+    spacing = np.diff(starts)
+    settles = np.flatnonzero((spacing[:-2] == spacing[1:-1]) & (spacing[1:-1] == spacing[2:]))
+    if not settles.size:
+        return np.full(len(starts), spacing.min())
+    in_force = np.maximum(np.searchsorted(settles, np.arange(len(starts)), side="right") - 1, 0)
+    return np.append(spacing, np.inf).clip(max=spacing[settles[in_force]]).astype(float)
