@@ -35,7 +35,8 @@ def test_a_file_beyond_its_size_is_refused(tmp_path, read, mib):
 
 @pytest.mark.parametrize("limit", ["DEVICES", "BUSES"])
 def test_a_site_beyond_a_limit_is_refused(tmp_path, monkeypatch, limit):
-    site = write_site(tmp_path, {"pv": {"type": "pv"}}, steps=4)
+    line = {"from": "a", "to": "b", "r_ohm": 1, "x_ohm": 1}
+    site = write_site(tmp_path, {"pv": {"type": "pv"}}, steps=4, network={"lines": [line]})
     monkeypatch.setattr(limits, limit, 0)
     with pytest.raises(InputError, match="the limit is 0"):
         ems.load_site(site)

@@ -136,7 +136,14 @@ def test_a_layout_is_read_with_every_row_at_its_time(read, name):
 
 @pytest.mark.parametrize(
     ("cell", "value"),
-    [("1.234,5", 1234.5), ("1,234.5", 1234.5), ("1 234,5 €", 1234.5), ("−3", -3), ("($3.50)", -3.5)],
+    [
+        ("1.234,5", 1234.5),
+        ("1,234.5", 1234.5),
+        ("1 234,5 €", 1234.5),
+        ("−3", -3),
+        ("\uff11\uff0e\uff15", 1.5),
+        ("($3.50)", -3.5),
+    ],
 )
 def test_a_number_is_read_as_its_country_writes_it(read, cell, value):
     assert read(f"time;v|2024-07-15T00:00Z;{cell}").values.tolist() == [value]

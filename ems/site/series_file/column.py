@@ -60,6 +60,8 @@ def _value_column(table: Table, options: Options) -> int:
     free = [index for index in range(len(table.header)) if index not in taken]
     if options.column is not None:
         return table.index(options.column, free)
+    if not table.rows:
+        raise refusal("the file has a header but no rows", table.path, table.line)
     fits = [index for index in free if _holds_numbers(table.sample(index))]
     fits = fits or [index for index in free if table.header[index]]
     if len(fits) == 1:

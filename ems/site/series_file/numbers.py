@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 _NO_VALUE = {"", "-", "--", "–", "—", "na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none"}
-_DRESS = str.maketrans("−–", "--", "$€£¥₹¢ '’\u202f\u2009")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("("), ord("9") + 1)}
+_DRESS = _FULL_WIDTH | str.maketrans("−–", "--", "$€£¥₹¢ '’\u202f\u2009")
 _EXPONENT = re.compile(r"[-+]?\d+([.,]\d*)?[eE][-+]?\d+")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {

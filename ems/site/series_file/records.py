@@ -74,9 +74,10 @@ def _delimiter(text: str) -> str:
     if stated := re.match(r'"?sep=([^"\n])', text, re.IGNORECASE):
         return stated[1]
     lines = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in text[:200_000].split("\n")[:200]]
-    lines = [line for line in lines if _DATED.search(line)] or [line for line in lines if line]
+    dated = [line for line in lines if _DATED.search(line) and re.search("[\t;|,]", line)]
+    lines = list(filter(None, lines))
     for mark in "\t;|":
-        if 2 * sum(mark in line for line in lines) > len(lines):
+        if 2 * sum(mark in line for line in dated or lines) > len(dated or lines):
             return mark
     one_column = lines and "," not in lines[0] and all(re.fullmatch(r"[-\d.]+,?\d*", x) for x in lines[1:])
     return ";" if one_column else ","
