@@ -4,6 +4,7 @@ import hashlib
 import os
 import signal
 import time
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -11,15 +12,23 @@ from typing import Annotated
 import typer
 
 from ems.cli.program import held_signals
-from ems.cli.terminal import say
+from ems.cli.terminal import count, say
 from ems.cli.tls import MgccCert, MgccHost, TlsCa, TlsCert, TlsKey, controller_tls
 from ems.errors import InputError, Problem
 
 _TICK_S = 0.2
+_FIRST_READING_S = 3
 
 
 def lc(
-    device: Annotated[Path, typer.Argument(metavar="DEVICE.yaml", help="The device's private file.")],
+    devices: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DEVICE.yaml...",
+            help="The private file of each device in the IED. "
+            "Of several, each is named after its device, or given as NAME=FILE.",
+        ),
+    ],
     scd: Annotated[
         Path, typer.Option(metavar="FILE", help="The site's SCD, which gives the model and the address.")
     ],
@@ -32,18 +41,23 @@ def lc(
             "By default, a folder for this device file under ~/.local/state/microgrid-ems.",
         ),
     ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Log what would be written to vendors' IEDs, and write nothing.")
+    ] = False,
     mgcc: MgccHost = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
     tls_ca: TlsCa = None,
     mgcc_cert: MgccCert = None,
 ) -> None:
-    """Run one local controller behind its IEC 61850 server.
+    """Run a local controller, or a gateway of several, behind one IEC 61850 server.
 
     It answers prices, and follows the committed plan with or without the MGCC.
     Prints a line that starts with `ready`, and runs until SIGTERM or Ctrl-C.
     """
     from ems.devices import load_device
+    from ems.link.field.plant import FieldPlant
+    from ems.link.field.vendor import vendor_ied
     from ems.link.mms import ControllerServer, hosted_devices
     from ems.link.mms.scd import find_ied
     from ems.link.mms.security import check_holder
@@ -52,31 +66,62 @@ def lc(
     from ems.systemd import Notifier, log_to_journal
 
     log_to_journal()
-    settings = Watched(load_device, device)
-    names = hosted_devices(scd, ied)
+    files = _files(devices, hosted_devices(scd, ied), ied, scd)
     if tls := controller_tls(tls_cert, tls_key, tls_ca, mgcc_cert):
         check_holder(tls, ied)
-    if len(names) != 1:
-        message = f"IED {ied!r} holds {len(names)} devices, and `ems lc` serves an IED that holds one"
-        raise InputError(Problem(message, scd))
-    station = Station(names[0], settings, state_dir=state_dir or _own_folder(device))
+    stations, plants = {}, {}
+    for name, file in files.items():
+        settings = Watched(load_device, file)
+        if settings.current.ied:
+            plants[name] = FieldPlant(name, vendor_ied(settings.current, file), dry_run=dry_run)
+        folder = state_dir or _own_folder(file)
+        stations[name] = Station(name, settings, plant=plants.get(name), state_dir=folder)
     notifier = Notifier()
     import_module("cvxpy")  # On a small box, the first round could time out waiting for it.
-    server = ControllerServer(scd, ied, {names[0]: station}, tls=tls, mgcc=mgcc)
-    with server, held_signals() as received:
-        say(f"ready: {names[0]} is served as IED {ied} on {find_ied(scd, ied).address}")
+    with ExitStack() as running:
+        # The server comes first: a second copy of this process must fail before it writes to any IED.
+        server = running.enter_context(ControllerServer(scd, ied, stations, tls=tls, mgcc=mgcc))
+        received = running.enter_context(held_signals())
+        for plant in plants.values():
+            running.enter_context(plant)
+        deadline = time.monotonic() + _FIRST_READING_S
+        for plant in plants.values():
+            plant.tried.wait(deadline - time.monotonic())
+        server.tick()
+        served = f"{', '.join(files)} {'is' if len(files) == 1 else 'are'} served"
+        say(f"ready: {served} as IED {ied} on {find_ied(scd, ied).address}")
         notifier.ready()
         shown = ""
         while not received:
             server.tick()
             server.when_idle(notifier.watchdog)
-            if station.activity != shown:
-                notifier.status(shown := station.activity)
+            doing = [station.activity for station in stations.values()]
+            doing += [f"{name} {plant.fault}" for name, plant in plants.items() if plant.fault]
+            if (status := "; ".join(dict.fromkeys(doing))) != shown:
+                notifier.status(shown := status)
             time.sleep(_TICK_S)
         notifier.stopping()
-        station.save()
+        for station in stations.values():
+            station.save()
     if received[0] == signal.SIGINT:
         signal.raise_signal(signal.SIGINT)
+
+
+def _files(arguments: list[str], names: list[str], ied: str, scd: Path) -> dict[str, Path]:
+    """Each device's file. Order says nothing, since a slip would send one device's plan to another."""
+    given = []
+    for argument in arguments:
+        if name := next((name for name in names if argument.startswith(f"{name}=")), None):
+            given.append((name, Path(argument.removeprefix(f"{name}="))))
+        else:
+            given.append((names[0] if len(names) == 1 else Path(argument).stem, Path(argument)))
+    if sorted(name for name, _ in given) != sorted(names):
+        message = (
+            f"IED {ied!r} holds {count(len(names), 'device')} ({', '.join(names)}), but the files are for "
+            f"{', '.join(name for name, _ in given)}; give one for each, as NAME.yaml or NAME=FILE"
+        )
+        raise InputError(Problem(message, scd))
+    return dict(given)
 
 
 def _own_folder(device: Path) -> Path:

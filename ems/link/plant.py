@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ems.devices.device import Device
+from ems.link.commitment import Commitment
 from ems.site.horizon import Period
 
 
@@ -15,10 +16,19 @@ class Measurement:
     """The device in its state at the period's end."""
     modelled: bool = False
     """Whether this was worked out, with no meter behind it."""
+    metered: tuple[float | None, float | None, float | None] | None = None
+    """The kW, kvar and per cent of charge that real equipment gave, with None for what is not to be used."""
 
 
 class Plant(Protocol):
     """A setpoint is kW + j·kvar, and None stands for the safe state."""
+
+    @property
+    def fault(self) -> str:
+        """What keeps it from following plans or from measuring, in words that go after the device's name."""
+
+    def expect(self, in_force: Commitment | None, pending: Commitment | None) -> None:
+        """The committed plans, for equipment that keeps a schedule. They are repeated at every tick."""
 
     def steer(self, setpoint: complex | None) -> None:
         """Follow this from now on. It is repeated at every tick."""
@@ -29,6 +39,11 @@ class Plant(Protocol):
 
 class ModelPlant:
     """No equipment at all: the device's own model, with forecasts that come true."""
+
+    fault = ""
+
+    def expect(self, in_force: Commitment | None, pending: Commitment | None) -> None:
+        """The model needs no notice."""
 
     def steer(self, setpoint: complex | None) -> None:
         """The model runs when it is measured."""

@@ -108,7 +108,7 @@ class Station:
             followed = memory.state is not None
             for period, setpoint in self._periods(max(since, now - _FURTHEST), now):
                 self.measurement = self._plant.measure(self._instructed(device, period), period, setpoint)
-                followed |= setpoint is not None
+                followed |= setpoint is not None or any(n is not None for n in self.measurement.metered or ())
                 if followed:
                     device = self.measurement.device
                 else:
@@ -127,6 +127,8 @@ class Station:
         answer = negotiation.controller.answer(offer)  # unlocked, so that the plan is followed meanwhile
         negotiation.last_round = time.monotonic()
         self._relaxed = (offer.horizon, answer) if answer.relaxed else None
+        if fault := self._plant.fault:
+            answer = replace(answer, shortfall="; ".join(filter(None, (fault, answer.shortfall))))
         return answer
 
     def check(self, plan: Commitment) -> None:
@@ -205,6 +207,7 @@ class Station:
     def _steer(self, now: datetime) -> None:
         plan = self._plan_at(now)
         self.setpoint = plan.setpoint(now) if plan else None
+        self._plant.expect(self._memory.in_force, self._memory.pending)
         self._plant.steer(self.setpoint)
         level = logging.DEBUG
         if plan is None:

@@ -1,0 +1,36 @@
+"""`ems ied`."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ems.cli.terminal import say
+from ems.errors import InputError, Problem
+
+app = typer.Typer(help="Work with a vendor's IED behind a local controller.", no_args_is_help=True)
+
+
+@app.command()
+def probe(
+    device: Annotated[Path, typer.Argument(metavar="DEVICE.yaml", help="A device file with an `ied` key.")],
+) -> None:
+    """Check a live IED against a device file's mapping, and say what is missing.
+
+    Nothing is written to the IED.
+    """
+    from ems.devices import load_device
+    from ems.link.field.probe import probe as findings
+    from ems.link.field.vendor import vendor_ied
+
+    vendor = vendor_ied(load_device(device), device)
+    problems = []
+    for sound, text in findings(vendor, datetime.now(UTC)):
+        if sound:
+            say(text)
+        else:
+            problems.append(Problem(text, device))
+    if problems:
+        raise InputError(problems)
+    say(f"IED {vendor.ied.name} at {vendor.ied.address} matches the mapping.")

@@ -1,0 +1,1 @@
+"""The gateway's side towards a vendor's IED: measurements in, committed plans out."""
