@@ -109,7 +109,8 @@ def breaker_ied(scd: Path, name: str) -> scl.Ied:
 
 def read_scd(scd: Path) -> scl.Document:
     try:
-        content = scd.read_bytes()
+        with scd.open("rb") as file:
+            content = file.read(scl.LARGEST_FILE + 1)
     except OSError as error:
         raise InputError(Problem(f"cannot be read: {error.strerror}", scd)) from None
     with blaming(scd):
