@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from iec61850._library import Pointer, ReportHandler, ResponseHandler, StateHandler, lib
 from iec61850._sockets import connections
 from iec61850._tunnel import Outbound
-from iec61850._values import AccessError, largest_size, native, python
+from iec61850._values import AccessError, largest_size, native, python, python_list
 from iec61850.errors import DisconnectedError, MmsError, SilentError
 from iec61850.variables import Value, Variable
 from scl import Address
@@ -156,7 +156,7 @@ class Association:
         self._state = state
 
     def _read(self, call: int, _: None, error: int, value: Pointer | None) -> None:
-        result = python(value) if value else None
+        result = python_list(value) if value else None
         if isinstance(result, list):
             for index in (index for index, each in enumerate(result) if each is None):
                 element = lib.MmsValue_getElement(value, index)

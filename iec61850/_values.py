@@ -70,9 +70,19 @@ def native(variable: Variable, value: Value) -> Iterator[Pointer]:
 
 def python(pointer: Pointer) -> Value:
     """A copy of one of the library's values."""
+    return next(_decode(_encoded(pointer)), None)
+
+
+def python_list(pointer: Pointer) -> Value:
+    """A copy of a read's results: a list, even if they are all floats and so look like one array."""
+    data = _encoded(pointer)
+    return next(_decode(bytes([_STRUCTURE]) + data[1:])) if data.startswith(bytes([_ARRAY])) else None
+
+
+def _encoded(pointer: Pointer) -> bytes:
     buffer = ctypes.create_string_buffer(lib.MmsValue_encodeMmsData(pointer, None, 0, False))
     size = lib.MmsValue_encodeMmsData(pointer, buffer, 0, True)
-    return next(_decode(buffer.raw[:size]), None)
+    return buffer.raw[:size]
 
 
 def encode(variable: Variable, value: Value) -> bytes:

@@ -17,7 +17,8 @@ class Measurement:
     modelled: bool = False
     """Whether this was worked out, with no meter behind it."""
     metered: tuple[float | None, float | None, float | None] | None = None
-    """The kW, kvar and per cent of charge that real equipment gave, with None for what is not to be used."""
+    """The kW, kvar and per cent of charge that real equipment gave, with None for what is not to be used.
+    Where there are any, they are all that is published."""
 
 
 class Plant(Protocol):

@@ -125,3 +125,11 @@ def test_a_vendors_model_can_be_served(public):
     ied = on_loopback(scl.parse((public / "scl" / "wago_Pampus.icd").read_bytes()).ieds[0])
     with Server(ied), MmsClient.connect(ied.address.host, ied.address.port) as other:
         assert len(list(discover(other).logical_nodes())) == 92
+
+
+@pytest.mark.parametrize(("part", "values"), [("mag.f", [1.5]), ("mag.f", [1.5, -2.0]), ("t", [NOON, NOON])])
+def test_a_read_of_only_floats_or_only_times_gives_each_its_own_value(ied, server, client, part, values):
+    variables = [at(ied, f"MMXU1.{name}.{part}") for name in ("TotW", "TotVAr")]
+    held = dict(zip(variables, values, strict=False))
+    server.update(held)
+    assert client.read(held, soon()) == held

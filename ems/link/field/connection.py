@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import groupby
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from scl import Ied
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_S, _BATCH = 5, 20
+_PATIENCE_S = 5
 _SETTLE_S, _GLANCE_S = 2, 0.1  # an IED may take a moment to show what it has accepted
 
 
@@ -57,13 +56,7 @@ class Connection:
         return values
 
     def read(self, variables: list[Variable]) -> dict[Variable, Value]:
-        """The client takes a response of only floats, or times, for an array, so each gets a status."""
-        found: dict[Variable, Value] = {}
-        for domain, group in groupby(variables, lambda variable: variable.domain):
-            status, own = Variable(domain, "LLN0$ST$Beh$stVal", "Enum"), list(group)
-            for start in range(0, len(own), _BATCH):
-                found |= self.client.read([*own[start : start + _BATCH], status], _soon())
-        return {variable: found[variable] for variable in variables}
+        return self.client.read(variables, _soon())
 
     def differing(self, wanted: Mapping[Variable, Value]) -> dict[Variable, Value]:
         """What the IED holds, wherever that is not what is wanted."""

@@ -1,7 +1,6 @@
 """The plant that is a vendor's IED."""
 
 import logging
-import math
 import threading
 import time
 from dataclasses import dataclass
@@ -83,15 +82,12 @@ class FieldPlant:
         p, q, charge = (readings.get(key) for key in ("power", "reactive_power", "charge"))
         # What is measured now says nothing of the time before a restart.
         recent = self._clock.now() - period.start < _RECENT * self._clock.speed
-        _, device = device.run(period, complex(p, q or 0) if p is not None and recent else setpoint)
+        power, device = device.run(period, complex(p, q or 0) if p is not None and recent else setpoint)
         if charge is not None:
             device = device.with_charge_percent(charge)
         if faults.keys() & self._vendor.deliveries.keys():
             p = q = None
-        # The model fills no gap in the power: the MGCC drops what is not a number.
-        power = complex(math.nan if p is None else p, math.nan if q is None else q)
-        modelled = p is None or (charge is None and device.charge_percent is not None)
-        return Measurement(power, device, modelled, metered=(p, q, charge))
+        return Measurement(power, device, metered=(p, q, charge))
 
     def _run(self) -> None:
         while not self._stop.is_set():

@@ -130,7 +130,7 @@ class _Device:
                 **profile.measured_values(dict(zip(profile.SETPOINT, wanted, strict=True)), station.now),
             }
             if last:
-                found = last.power.real, last.power.imag, last.device.charge_percent
+                found = last.metered or (last.power.real, last.power.imag, last.device.charge_percent)
                 numbers = dict(zip(profile.MEASURED, found, strict=True))
                 values |= profile.measured_values(numbers, station.now, modelled=last.modelled)
             self._publish(values)

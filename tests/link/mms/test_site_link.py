@@ -14,11 +14,14 @@ import numpy as np
 import pytest
 
 import scl
+from ems.devices import load_device
 from ems.errors import InputError, UnreachableError
 from ems.exchange import Answer, Rules, Schedule, Switching
 from ems.link.mms import SiteLink, profile, site_scd
+from ems.link.plant import Measurement, ModelPlant
+from ems.link.station import Station
 from ems.site.site import load_site
-from iec61850 import Server, Variable
+from iec61850 import Client, Server, Variable
 from simulators.fleet import running_fleet
 
 BATTERY = """\
@@ -197,3 +200,21 @@ def test_only_a_clear_position_of_good_quality_is_believed(bench, position, qual
             server.close()
             until(lambda: "IED Q0 at" in link.survey().breaker_fault)
             assert link.survey().breaker_closed is None
+
+
+def test_what_a_meter_does_not_give_is_published_as_invalid_and_never_from_the_model(bench, tmp_path):
+    class Metered(ModelPlant):
+        def measure(self, device, period, setpoint):
+            return Measurement(7 + 8j, device, metered=(-2.0, None, None))
+
+    (tmp_path / "a.yaml").write_text(BATTERY)
+    site = bench("a")
+    site.controllers["a"] = Station("a", load_device(tmp_path / "a.yaml"), plant=Metered())
+    site.start().servers["a"].tick()
+    (ied,) = scl.parse(site.scd.read_bytes()).ieds
+    paths = [f"{name}.{part}" for name in profile.MEASURED for part in ("mag.f", "q")]
+    with Client(ied) as client:
+        client.connect(deadline := time.monotonic() + 10)
+        found = client.read([Variable.at(ied, ied.devices[0], path) for path in paths], deadline)
+    good, invalid = frozenset(), frozenset({1})
+    assert list(found.values()) == [-2, good, 0, invalid, 0, invalid]
