@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint papers
+.PHONY: demo test lint papers bench
 .DELETE_ON_ERROR:
 
 demo: .venv/.product
@@ -13,6 +13,10 @@ test: .venv/.test
 
 papers: .venv/.test
 	$(BIN)/python -m benchmarks.papers $(PAPERS_FLAGS)
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.bench
+	$(BIN)/python -m benchmarks.link
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -28,6 +32,6 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e .
 	@touch $@
 
-.venv/.test .venv/.lint: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.test .venv/.lint .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
 	@touch $@ .venv/.product

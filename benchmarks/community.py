@@ -13,17 +13,16 @@ import cvxpy as cp
 import numpy as np
 
 import ems
+from benchmarks.baselines import true_cost
 from ems.api import load_devices
 from ems.arrays import Floats
 from ems.devices.controller import InProcessControllers
 from ems.devices.device import Device
 from ems.devices.house import House
-from ems.exchange import Schedule
 from ems.grid.branchflow import BranchFlow
 from ems.planning.central import solve_pooled
 from ems.planning.pooled import Pooled
 from ems.planning.problem import Problem
-from ems.planning.verification import breaches
 from simulators.builtin import SITES
 
 Held = dict[str, Floats]
@@ -52,7 +51,14 @@ def compare(name: str, islanded: bool, mip_seconds: float) -> dict[str, float]:
     ):
         switches, bound = _mixed_integer(problem, devices, held, seconds)
         figures[label] = _cost(problem, devices, switches) if switches else np.nan
-        print(label, figures[label], "solver's bound", bound, flush=True)
+        print(
+            label,
+            figures[label],
+            "solver's bound",
+            bound,
+            f"after {time.process_time():.0f} s of CPU",
+            flush=True,
+        )
     figures["bound"] = max(figures["relaxation"], bound)
     return figures
 
@@ -82,42 +88,49 @@ def _thermostats(problem: Problem, devices: Mapping[str, Device]) -> Held:
 def _mixed_integer(
     problem: Problem, devices: Mapping[str, Device], held: Held, seconds: float
 ) -> tuple[Held | None, float]:
-    """The best switches that SCIP finds on the cone relaxation in so much processor time, and its bound."""
-    pooled = Pooled(problem, devices, held)
+    """The best switches that HiGHS finds in so many seconds, and its lower bound.
+
+    It takes no cones, so each becomes planes that touch it, at the relaxed optimum and all round it.
+    """
+    pooled, base_kva = Pooled(problem, devices, held), float(problem.rating_kw.sum())
     network = BranchFlow(
-        problem.terms,
-        problem.attachment @ pooled.p,
-        problem.attachment @ pooled.q,
-        float(problem.rating_kw.sum()),
+        problem.terms, problem.attachment @ pooled.p, problem.attachment @ pooled.q, base_kva
     )
-    limits, closed = pooled.constraints + network.constraints, {}
+    total = cp.Variable()  # So that the solver's bound includes the costs' constant terms.
+    exact = [*pooled.constraints, *network.constraints, total >= pooled.cost + network.cost]
+    cp.Problem(cp.Minimize(total), exact).solve(cp.CLARABEL)
+    limits, closed = [plane for each in exact for plane in _planes(each)], {}
     for name, switches in pooled.switches.items():
         if name not in held:
             closed[name] = cp.Variable(switches.levels.shape, boolean=True)
             limits += [*switches.holding(closed[name]), cp.sum(closed[name], axis=0) <= 1]
-    total = cp.Variable()  # So that the solver's bound includes the costs' constant terms.
-    whole = cp.Problem(cp.Minimize(total), [*limits, total >= pooled.cost + network.cost])
-    data, chain, inverse = whole.get_problem_data(cp.SCIP)
-    options = {"scip_params": {"limits/time": seconds, "limits/gap": 1e-3, "timing/clocktype": 1}}
+    whole = cp.Problem(cp.Minimize(total), limits)
     with warnings.catch_warnings(action="ignore"):
-        result = chain.solve_via_data(whole, data, solver_opts=options)
-        solver = result["model"]
-        if not solver.getNSols():
-            return None, solver.getDualbound()
-        whole.unpack_results(result, chain, inverse)
-    return held | {name: each.value.round() for name, each in closed.items()}, solver.getDualbound()
+        whole.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=1e-3, warm_start=False)
+    info = whole.solver_stats.extra_stats
+    if not np.isfinite(info.objective_function_value):
+        return None, info.mip_dual_bound
+    return held | {name: each.value.round() for name, each in closed.items()}, info.mip_dual_bound
+
+
+def _planes(limit: cp.Constraint) -> list[cp.Constraint]:
+    if not isinstance(limit, cp.SOC):
+        return [limit]
+    radius, point = limit.args
+    if point.shape[0] == 2:
+        normals = [np.array([[np.cos(angle)], [np.sin(angle)]]) for angle in np.arange(12) * np.pi / 6]
+    else:  # A branch's cone, at the relaxed flow times these factors.
+        active, reactive, gap = point.value
+        current, voltage = (radius.value + gap) / 2, (radius.value - gap) / 2
+        normals = [np.array([k * active, k * reactive, k**2 * current - voltage]) for k in (0, 0.6, 1, 1.4)]
+    return [
+        cp.sum(cp.multiply(each / np.linalg.norm(each, axis=0), point), axis=0) <= radius for each in normals
+    ]
 
 
 def _cost(problem: Problem, devices: Mapping[str, Device], held: Held) -> float:
-    """The true cost of the best dispatch with these switches, by AC power flow."""
-    power = solve_pooled(problem, Pooled(problem, devices, held)).power
-    flow, horizon = problem.flow(power), problem.terms.horizon
-    if breaches(problem.terms, flow):
-        return np.nan
-    schedules = zip(problem.names, power, strict=True)
-    return problem.terms.cost(flow) + sum(
-        devices[name].account(horizon, Schedule(*x)).cost for name, x in schedules
-    )
+    """The true cost of the best dispatch with these switches."""
+    return true_cost(problem, devices, solve_pooled(problem, Pooled(problem, devices, held)).power)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-_LIBRARIES = {"ac": ("casadi", "pymoo"), "mip": ("pyscipopt",), "weather": ("pvlib",)}
+_LIBRARIES = {"ac": ("casadi", "pymoo"), "weather": ("pvlib",)}
 
 
 def missing_extra(extra: str, purpose: str) -> str:
