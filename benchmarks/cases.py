@@ -119,7 +119,8 @@ def resting(folder: Path, *, controller: bool) -> Iterator[Result]:
             path, scd = folder / "site.yaml", folder / "site.scd"
             path.write_text(
                 "{name: one, timezone: UTC, horizon: {step_minutes: 15, steps: 96},"
-                " network: {nominal_kv: 10}, grid: {bus: 0, price_per_kwh: 0.1}, devices: [{name: bess, bus: 0}]}"
+                " network: {nominal_kv: 10}, grid: {bus: 0, price_per_kwh: 0.1},"
+                " devices: [{name: bess, bus: 0}]}"
             )
             spawn("scl", "generate", path, "--out", scd).wait()
             watched = spawn(
