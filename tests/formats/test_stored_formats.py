@@ -1,0 +1,45 @@
+"""Each folder holds files as one version of the formats wrote them. They must always open, unedited."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+from pytest import approx  # noqa: PT013
+
+import ems
+from ems.api import load_devices
+from ems.link.station import Station
+from ems.service.store import Store
+from tests.sites import MIDNIGHT
+
+
+@pytest.fixture(params=["1"])
+def stored(request, tmp_path):
+    """A battery that charges at 4 kW for an hour and then discharges, half an hour into its plan."""
+    return shutil.copytree(Path(__file__).parent / request.param, tmp_path / "stored")
+
+
+def test_a_site_and_its_plan_open(stored):
+    for plan in ems.plan(ems.load_site(stored / "site"), start=MIDNIGHT), ems.read_plan(stored / "plan.json"):
+        assert plan.devices["bess"].p_kw == approx([4, -4], abs=1e-3)
+        assert plan.total_cost == approx(-0.8, abs=1e-3)
+
+
+def test_the_services_store_opens(stored):
+    with closing(sqlite3.connect(stored / "plans.sqlite3")) as database:
+        database.executescript((stored / "plans.sql").read_text())
+    with Store(stored) as store:
+        (record,), (peaks, _) = store.newest(9), store.peaks()
+    assert (record.plan_id, record.effective, peaks) == (7, MIDNIGHT, {"2026-07": 4})
+    assert record.plan.devices["bess"].p_kw == approx([4, -4], abs=1e-3)
+
+
+def test_a_controllers_state_opens(stored):
+    battery = load_devices(ems.load_site(stored / "site"))["bess"]
+    station = Station("bess", battery, state_dir=stored / "controller")
+    assert station.device.charge_percent == approx(20, abs=0.01)
+    station.tick(MIDNIGHT + timedelta(minutes=90))
+    assert station.setpoint == approx(-4, abs=1e-3)
