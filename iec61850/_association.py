@@ -8,11 +8,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 from iec61850._library import Pointer, ReportHandler, ResponseHandler, StateHandler, lib
 from iec61850._sockets import connections
 from iec61850._tunnel import Outbound
-from iec61850._values import AccessError, largest_size, native, python, python_list
+from iec61850._values import AccessError, largest_size, natives, python, python_list
 from iec61850.errors import DisconnectedError, MmsError, SilentError
 from iec61850.variables import Value, Variable
 from scl import Address
@@ -36,7 +37,7 @@ class Request:
     values: Sequence[Value] | None = None
     data_set: tuple[str, str] | None = None
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(map(largest_size, self.variables))
 
@@ -138,7 +139,7 @@ class Association:
                 lib.MmsConnection_readMultipleVariablesAsync(*head, domain, names, self._on_read, None)
             else:
                 pairs = zip(request.variables, request.values, strict=True)
-                values = stack.enter_context(_linked([stack.enter_context(native(*pair)) for pair in pairs]))
+                values = stack.enter_context(_linked(stack.enter_context(natives(pairs))))
                 if request.data_set:
                     name = (part.encode() for part in request.data_set)
                     lib.MmsConnection_writeNamedVariableListAsync(

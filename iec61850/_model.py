@@ -1,9 +1,10 @@
 """Builds the library's data model from an SCL IED."""
 
 from contextlib import suppress
+from functools import cache
 
 from iec61850._library import Pointer, lib
-from iec61850._values import native
+from iec61850._values import natives
 from iec61850.variables import Value, Variable, item_name
 from scl import Attribute, DataObject, Ied, LogicalNode, SclError
 
@@ -68,7 +69,7 @@ class Model:
             self.attributes[variable] = pointer
             if text := node.values.get(path, part.value):
                 # Tools leave placeholders that fit no type. The attribute then keeps its default.
-                with suppress(ValueError), native(variable, _initial(part, text.strip())) as value:
+                with suppress(ValueError), natives([(variable, _initial(part, text.strip()))]) as (value,):
                     lib.DataAttribute_setValue(pointer, value)
         for child in part.children:
             self._add(child, pointer, domain, node, f"{path}.{child.name}")
@@ -101,6 +102,7 @@ def _check_name(name: str) -> None:
         raise SclError(f"{name} is not an MMS name, which has at most {_LONGEST_NAME} ASCII characters")
 
 
+@cache
 def _mask(names: frozenset[str], bits: tuple[str, ...]) -> int:
     return sum(1 << bits.index(name) for name in names)
 

@@ -9,6 +9,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ _FLOATS = np.dtype([("head", "S3"), ("value", ">f4")])
 # The low word of a timestamp holds 24 bits of a second's fraction and 8 of quality.
 _TIMES = np.dtype([("head", "S2"), ("seconds", ">u4"), ("low", ">u4")])
 _MILLISECOND_ACCURACY = 10
+_LARGEST_FLOAT = 3.4e38
+_BUFFER_BYTES = 2048
+_Buffer = ctypes.c_char * _BUFFER_BYTES
 _BIT_COUNTS = {"Quality": 13, "Dbpos": 2, "Tcmd": 2, "Check": 2, "TrgOps": 6, "OptFlds": 10}
 _ACCESS_ERRORS = (
     "object-invalidated", "hardware-fault", "temporarily-unavailable", "object-access-denied",
@@ -43,46 +47,61 @@ class AccessError(int):
 
 def largest_size(variable: Variable) -> int:
     """An upper bound on the bytes that an attribute's name and value take in a message."""
-    each = {"FLOAT32": 7, "Timestamp": 10}.get(variable.basic_type, 12)
-    if variable.basic_type.startswith(("Vis", "Unicode", "Octet", "ObjRef", "Struct")):
-        each = 260
-    return len(variable.domain) + len(variable.item) + 20 + each * max(variable.count, 1)
+    each = _largest_element(variable.basic_type)
+    return len(variable.domain) + len(variable.item) + 20 + each * (variable.count or 1)
+
+
+@cache
+def _largest_element(kind: str) -> int:
+    if kind.startswith(("Vis", "Unicode", "Octet", "ObjRef", "Struct")):
+        return 260
+    return {"FLOAT32": 7, "Timestamp": 10}.get(kind, 12)
 
 
 @contextmanager
-def native(variable: Variable, value: Value) -> Iterator[Pointer]:
-    """The library's form of a value, freed on exit. Raises `ValueError` if it does not fit the variable."""
+def natives(pairs: Iterable[tuple[Variable, Value]]) -> Iterator[list[Pointer]]:
+    """The library's form of values, freed on exit. Raises `ValueError` if one does not fit its variable."""
+    pointers: list[Pointer] = []
+    try:
+        for variable, value in pairs:
+            pointers.append(_native(variable, value))
+        yield pointers
+    finally:
+        for pointer in pointers:
+            lib.MmsValue_delete(pointer)
+
+
+def _native(variable: Variable, value: Value) -> Pointer:
     if isinstance(value, str) and variable.basic_type.startswith(("Vis", "Unicode", "ObjRef")):
         # The library's BER decoder refuses an empty string.
         unicode = variable.basic_type.startswith("Unicode")
         create = lib.MmsValue_newMmsString if unicode else lib.MmsValue_newVisibleString
-        pointer = create(value.encode("utf-8" if unicode else "ascii"))
+        pointer: Pointer | None = create(value.encode("utf-8" if unicode else "ascii"))
     else:
         encoded = encode(variable, value)
         pointer = lib.MmsValue_decodeMmsData(encoded, 0, len(encoded), None)
     if not pointer:
         raise ValueError(f"{variable} cannot hold {value!r}")
-    try:
-        yield pointer
-    finally:
-        lib.MmsValue_delete(pointer)
+    return pointer
 
 
 def python(pointer: Pointer) -> Value:
     """A copy of one of the library's values."""
-    return next(_decode(_encoded(pointer)), None)
+    values = _decode(_encoded(pointer))
+    return values[0] if values else None
 
 
 def python_list(pointer: Pointer) -> Value:
     """A copy of a read's results: a list, even if they are all floats and so look like one array."""
     data = _encoded(pointer)
-    return next(_decode(bytes([_STRUCTURE]) + data[1:])) if data.startswith(bytes([_ARRAY])) else None
+    return _decode(bytes([_STRUCTURE]) + data[1:])[0] if data.startswith(bytes([_ARRAY])) else None
 
 
 def _encoded(pointer: Pointer) -> bytes:
-    buffer = ctypes.create_string_buffer(lib.MmsValue_encodeMmsData(pointer, None, 0, False))
-    size = lib.MmsValue_encodeMmsData(pointer, buffer, 0, True)
-    return buffer.raw[:size]
+    size = lib.MmsValue_encodeMmsData(pointer, None, 0, False)
+    # ctypes makes a class for each length of buffer, which costs more than the encoding.
+    buffer = (_Buffer if size <= _BUFFER_BYTES else ctypes.c_char * size)()
+    return bytes(memoryview(buffer)[: lib.MmsValue_encodeMmsData(pointer, buffer, 0, True)])
 
 
 def encode(variable: Variable, value: Value) -> bytes:
@@ -100,14 +119,15 @@ def encode(variable: Variable, value: Value) -> bytes:
                 content = value.to_bytes(max(value, ~value).bit_length() // 8 + 1, signed=True)
                 return _tagged(_UNSIGNED if unsigned else _INTEGER, content)
         case int() | float() if kind == "FLOAT32":
+            if abs(value) < _LARGEST_FLOAT:
+                return _FLOAT_HEAD + struct.pack(">f", value)
             return _floats(np.array([value]))
         case int() | float() if kind == "FLOAT64":
             return _tagged(_FLOAT, struct.pack(">Bd", 11, value))
         case datetime() if kind == "Timestamp":
-            return _times(np.array([round(value.timestamp() * 1000)], "datetime64[ms]"))
+            return _time(round(value.timestamp() * 1000))
         case frozenset() if kind in _BIT_COUNTS:
-            flags = [bit in value for bit in range(_BIT_COUNTS[kind])]
-            return _tagged(_BITS, bytes([-len(flags) % 8]) + np.packbits(flags).tobytes())
+            return _bits(value, _BIT_COUNTS[kind])
         case bytes() if kind.startswith(("Octet", "EntryID")):
             return _tagged(_OCTETS, value)
         case bytes() if kind == "Struct" and value.startswith(bytes([_STRUCTURE])):
@@ -123,6 +143,17 @@ def structure(parts: Iterable[bytes]) -> bytes:
 def _tagged(tag: int, content: bytes) -> bytes:
     size = len(content)
     return bytes([tag]) + (bytes([size]) if size < 128 else b"\x83" + size.to_bytes(3)) + content
+
+
+@lru_cache(maxsize=64)
+def _bits(on: frozenset[int], count: int) -> bytes:
+    flags = [bit in on for bit in range(count)]
+    return _tagged(_BITS, bytes([-count % 8]) + np.packbits(flags).tobytes())
+
+
+@lru_cache(maxsize=4)  # the measurements of one update share their time
+def _time(milliseconds: int) -> bytes:
+    return _times(np.array([milliseconds], "datetime64[ms]"))
 
 
 def _floats(values: NDArray[Any]) -> bytes:
@@ -142,8 +173,8 @@ def _times(values: NDArray[Any]) -> bytes:
     return records.tobytes()
 
 
-def _decode(data: bytes) -> Iterator[Value]:
-    position = 0
+def _decode(data: bytes) -> list[Value]:
+    values, position = [], 0
     while position < len(data):
         tag, size = data[position : position + 2]
         position += 2
@@ -151,8 +182,9 @@ def _decode(data: bytes) -> Iterator[Value]:
             width = size - 128
             size = int.from_bytes(data[position : position + width])
             position += width
-        yield _value(tag, data[position : position + size])
+        values.append(_value(tag, data[position : position + size]))
         position += size
+    return values
 
 
 def _value(tag: int, content: bytes) -> Value:
@@ -164,7 +196,7 @@ def _value(tag: int, content: bytes) -> Value:
         instants: NDArray[Any] = (times["seconds"].astype(np.int64) * 1000 + milliseconds).view("M8[ms]")
         return instants
     if tag in (_ARRAY, _STRUCTURE):
-        return list(_decode(content))
+        return _decode(content)
     if tag == _BOOLEAN:
         return any(content)
     if tag in (_INTEGER, _UNSIGNED):
@@ -183,7 +215,11 @@ def _value(tag: int, content: bytes) -> Value:
 
 def _records(content: bytes, layout: np.dtype[np.void], head: bytes) -> NDArray[Any] | None:
     """An array's elements, if they all have this layout."""
-    if not content.startswith(head) or len(content) % layout.itemsize:
+    count, rest = divmod(len(content), layout.itemsize)
+    if (
+        rest
+        or not count
+        or any(content[at :: layout.itemsize].count(byte) != count for at, byte in enumerate(head))
+    ):
         return None
-    records = np.frombuffer(content, layout)
-    return records if (records["head"] == head).all() else None
+    return np.frombuffer(content, layout)

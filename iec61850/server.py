@@ -6,14 +6,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from typing import Self
 
 from iec61850._library import ConnectionHandler, Pointer, WriteHandler, lib
 from iec61850._model import CONSTRAINTS, Model
 from iec61850._sockets import hang_up
 from iec61850._tunnel import Inbound
-from iec61850._values import native, python
+from iec61850._values import natives, python
 from iec61850.errors import ListenError
 from iec61850.tls import Tls, warn_if_exposed
 from iec61850.variables import Value, Variable
@@ -86,16 +85,14 @@ class Server:
 
     def update(self, values: Mapping[Variable, Value]) -> None:
         """Change attributes all at once, so that they go out in one report."""
-        with self._lock, ExitStack() as stack:
-            server = self._open()
-            changes = [
-                (self._model.attributes[variable], stack.enter_context(native(variable, value)))
-                for variable, value in values.items()
-            ]
+        with self._lock, natives(values.items()) as pointers:
+            server, attributes = self._open(), [self._model.attributes[variable] for variable in values]
             lib.IedServer_lockDataModel(server)
-            stack.callback(lib.IedServer_unlockDataModel, server)
-            for attribute, value in changes:
-                lib.IedServer_updateAttributeValue(server, attribute, value)
+            try:
+                for attribute, pointer in zip(attributes, pointers, strict=True):
+                    lib.IedServer_updateAttributeValue(server, attribute, pointer)
+            finally:
+                lib.IedServer_unlockDataModel(server)
 
     def start(self) -> None:
         """Listen and serve. If that fails, the server is closed and `ListenError` says why."""

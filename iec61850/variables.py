@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from typing import Any, Self, TypeAlias
 
 from numpy.typing import NDArray
@@ -45,6 +46,7 @@ class Variable:
         return f"{self.domain}/{'.'.join((node, *rest))} [{fc}]"
 
 
+@lru_cache(maxsize=1024)  # like devices ask for the same names
 def item_name(path: str, fc: str) -> str:
     node, *rest = path.split(".")
     return "$".join((node, fc, *rest))

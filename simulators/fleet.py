@@ -1,5 +1,6 @@
 """A site's devices as simulated IEDs on loopback."""
 
+import gc
 import json
 import os
 import signal
@@ -16,14 +17,13 @@ from dataclasses import astuple
 from importlib import import_module
 from pathlib import Path
 
-import scl
 from ems.api import load_devices
 from ems.clock import Clock
 from ems.devices import load_device
 from ems.devices.device import Device
 from ems.errors import InputError, Problem, UnreachableError
 from ems.link.mms import ControllerServer, hosted_devices, site_scd
-from ems.link.mms.scd import find_ied
+from ems.link.mms.scd import find_ied, ied_names
 from ems.link.station import Station
 from ems.site.site import Site, load_site
 from ems.site.watch import Watched
@@ -32,7 +32,8 @@ from simulators.breaker import SimulatedBreaker
 from simulators.plant import SimulatedPlant
 
 _MOST_SINGLE_IEDS = 30
-_PER_GATEWAY = 25  # libiec61850's work for one answer grows with the size of the IED
+# libiec61850's work for one answer grows with the size of the IED. So many offers fit in one data set.
+_PER_GATEWAY = 11
 _PORT_ATTEMPTS = 5
 _TICK_S = 0.2
 _BREAKER_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
@@ -64,7 +65,8 @@ def serve_fleet(
             for name, settings in _watched(site).items()
         }
         import_module("cvxpy")  # or the first round would wait a second for it
-        servers, breaker = _start(site, stations, scd, stack)
+        with _uncollected(stack):
+            servers, breaker = _start(site, stations, scd, stack)
         print(f"ready: {len(stations)} devices in {len(servers)} IEDs, described in {scd}", flush=True)
         due = 0.0
         while not stops:
@@ -130,6 +132,18 @@ def _handling(numbers: Iterable[int], handler: Callable[[int], None]) -> Iterato
         yield
 
 
+@contextmanager
+def _uncollected(running: ExitStack) -> Iterator[None]:
+    """Keep the garbage collector from walking the IEDs' models over and over, until `running` closes."""
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+        running.callback(gc.unfreeze)
+    finally:
+        gc.enable()
+
+
 def _watched(site: Site) -> dict[str, Watched[Device]]:
     files = {member.name: member.settings for member in site.devices if member.settings}
     if len(files) == len(site.devices):
@@ -144,7 +158,7 @@ def _start(
 ) -> tuple[list[ControllerServer], SimulatedBreaker | None]:
     """Start the servers, until `running` closes. The SCD appears whole, and only once they all listen."""
     per_ied = 1 if len(stations) <= _MOST_SINGLE_IEDS else _PER_GATEWAY
-    ieds = [ied.name for ied in scl.parse(site_scd(site, devices_per_ied=per_ied)).ieds]
+    ieds = ied_names(site, per_ied)
     draft = scd.parent / f".{scd.name}.{os.getpid()}"
     attempts = 0
     while True:

@@ -140,7 +140,7 @@ def test_a_large_fleet_stands_behind_gateways_and_ends_cleanly_on_sigterm(tmp_pa
         finally:
             child.send_signal(signal.SIGTERM)
     assert child.returncode == 0
-    assert [ied.name for ied in scl.parse(scd.read_bytes()).ieds] == ["GW1", "GW2"]
+    assert [ied.name for ied in scl.parse(scd.read_bytes()).ieds] == ["GW1", "GW2", "GW3", "GW4"]
     assert list(scd.parent.iterdir()) == [scd]
 
 

@@ -20,7 +20,7 @@ from ems.link.mms.scd import blaming, devices_of, endpoint, read_scd
 from ems.link.mms.session import Failure, Session
 from ems.planning.plan import Plan
 from ems.site.horizon import Horizon
-from iec61850 import MmsError, SilentError, Tls
+from iec61850 import DisconnectedError, MmsError, SilentError, Tls
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -94,6 +94,8 @@ class Link:
         deadline = time.monotonic() + self._timeout_s
 
         def run(session: Session, share: Mapping[str, T]) -> Mapping[str, R | Failure]:
+            if self._is_down(session):
+                return dict.fromkeys(share, DisconnectedError("not connected"))
             try:
                 with blaming(self._scd):
                     return session.attempt(lambda: step(session, share, deadline), deadline)
@@ -118,6 +120,10 @@ class Link:
                 else:
                     results[name] = result
         return results, causes, blamed
+
+    def _is_down(self, session: Session) -> bool:
+        """Asked on an IED's thread, just before a step."""
+        return False
 
     def _failed(self, session: Session, error: Exception, waited_s: float) -> None:
         """Called on an IED's thread when a step fails for all of its devices."""

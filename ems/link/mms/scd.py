@@ -64,6 +64,11 @@ def device_icd(site: Site, name: str) -> bytes:
     raise InputError(f"site {site.name} has no device {name!r}{suggest(name, names)}")
 
 
+def ied_names(site: Site, devices_per_ied: int) -> list[str]:
+    """The IEDs that `site_scd` would describe."""
+    return [ied.name for ied in _ieds(site, {}, devices_per_ied)]
+
+
 def hosted_devices(scd: Path, ied: str) -> list[str]:
     """The names of the site's devices that an IED holds."""
     return list(devices_of(find_ied(scd, ied)))

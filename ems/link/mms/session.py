@@ -127,7 +127,7 @@ class Session:
             if name not in waiting:
                 continue
             values = waiting[name]
-            values |= {self._paths[key]: value for key, value in report.values.items() if key in self._paths}
+            values |= {path: value for key, value in report.values.items() if (path := self._paths.get(key))}
             if profile.answers_round(values, round_id):
                 del waiting[name]
                 try:

@@ -173,7 +173,12 @@ class SiteLink(Link):
     def _where_up(self, step: Step[T, R], work: Mapping[str, T]) -> tuple[dict[str, R], dict[str, str]]:
         down = {name: fault for name in work if (fault := self._readings[name].fault)}
         results, causes, blamed = self._gather(step, {name: work[name] for name in work if name not in down})
+        causes = {name: self._readings[name].fault or cause for name, cause in causes.items()}
         return results, down | causes | {name: f"its own data: {error}" for name, error in blamed.items()}
+
+    def _is_down(self, session: Session) -> bool:
+        """A step may have waited behind the very poll that found the IED silent."""
+        return any(self._readings[name].fault for name in session.endpoints)
 
     def _failed(self, session: Session, error: Exception, waited_s: float) -> None:
         if not (isinstance(error, RefusedError) and session.client.connected):

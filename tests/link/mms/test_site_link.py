@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from threading import Event
 
 import numpy as np
 import pytest
@@ -218,3 +219,17 @@ def test_what_a_meter_does_not_give_is_published_as_invalid_and_never_from_the_m
         found = client.read([Variable.at(ied, ied.devices[0], path) for path in paths], deadline)
     good, invalid = frozenset(), frozenset({1})
     assert list(found.values()) == [-2, good, 0, invalid, 0, invalid]
+
+
+def test_a_round_that_waited_behind_a_failing_poll_does_not_wait_again(bench):
+    site, stuck, polled, released = bench("a").start(), Event(), Event(), Event()
+    with SiteLink(site.scd, site.site, timeout_s=20) as link:
+        site.servers["a"].when_idle(lambda: (stuck.set(), released.wait(30)))
+        assert stuck.wait(10)
+        (session,) = link._sessions
+        poll = session.poll
+        session.poll = lambda deadline: (polled.set(), poll(deadline))[1]
+        polled.wait(2)  # or else a poll was already waiting
+        with pytest.raises(UnreachableError, match="no answer within 3 s"):
+            link.exchange(site.offers())
+        released.set()
