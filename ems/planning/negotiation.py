@@ -9,7 +9,7 @@ from ems.arrays import Floats, Indices
 from ems.exchange import Answer, Controllers, Offer, Rules, Switching
 from ems.grid.clearing import Cleared
 from ems.planning.plan import Residuals
-from ems.planning.problem import Draft, Problem
+from ems.planning.problem import Draft, Problem, as_sent
 from ems.planning.verification import breaches, overshoot
 
 RoundListener = Callable[[int, Residuals], None]
@@ -89,12 +89,17 @@ class Negotiation:
         """Run one round. Dividing an offer by a device's trade-off weight multiplies its cost by that."""
         problem, horizon = self.problem, self.problem.terms.horizon
         trade_off = problem.cost_weight[:, None, None]
-        parts = zip(problem.names, price / trade_off, target, weight / trade_off, self.rules, strict=True)
+        parts = zip(
+            problem.names,
+            *map(as_sent, (price / trade_off, target, weight / trade_off)),
+            self.rules,
+            strict=True,
+        )
         self._answers = self._controllers.exchange(
             {name: Offer(horizon, at, aim, pull, rules) for name, at, aim, pull, rules in parts}
         )
         schedules = (self._answers[name].schedule for name in problem.names)
-        return np.array([(schedule.p_kw, schedule.q_kvar) for schedule in schedules])
+        return as_sent(np.array([(schedule.p_kw, schedule.q_kvar) for schedule in schedules]))
 
     def price_level(self, price: Floats) -> Floats:
         """The size of each device's price in each slot, (devices, 1, slots), and never near zero."""

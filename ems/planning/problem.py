@@ -15,6 +15,11 @@ from ems.site.horizon import Horizon
 from ems.site.site import Site
 
 
+def as_sent(values: Floats) -> Floats:
+    """Rounded as MMS rounds them, so that a negotiation takes the same path in process as on the wire."""
+    return values.astype(np.float32).astype(np.float64)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A site over one horizon, as the MGCC knows it. Arrays run over devices, in the site's order."""
@@ -33,7 +38,7 @@ class Problem:
     ) -> "Problem":
         names = tuple(member.name for member in site.devices)
         roles = tuple(nameplates[name].role for name in names)
-        rating = np.array([nameplates[name].rating_kw for name in names])
+        rating = as_sent(np.array([nameplates[name].rating_kw for name in names]))
         rating = np.maximum(rating, 1e-4 * rating.max() or 1.0)
         weights = site.weights
         by_role = {Role.STORAGE: weights.storage, Role.LOAD: weights.load}

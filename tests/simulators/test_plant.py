@@ -4,13 +4,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from ems.devices.renewable import Renewable
+from ems.devices.renewable import Photovoltaic
 from ems.site.horizon import Period
 from simulators.plant import SimulatedPlant
 
 
 def output_kw(seed, error):
-    pv, plant = Renewable(type="pv", forecast_kw=100), SimulatedPlant(seed, error)
+    pv, plant = Photovoltaic(type="pv", forecast_kw=100), SimulatedPlant(seed, error)
     starts = (datetime(2026, 1, 1, tzinfo=UTC) + timedelta(hours=7 * n) for n in range(500))
     periods = (Period(start, start + timedelta(minutes=15), ZoneInfo("UTC")) for start in starts)
     return [-plant.measure(pv, period, None).power.real for period in periods]
