@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import sys
 import tempfile
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
@@ -20,6 +21,7 @@ RATIOS = (
 
 
 def measure(name: str) -> Result:
+    warnings.simplefilter("ignore")  # The power flow judges every answer.
     with tempfile.TemporaryDirectory() as folder:
         runs = list(CASES[name](Path(folder)))
     medians = (median(getattr(run, key) for run in runs) for key in ("seconds", "cost", "rounds"))

@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -71,7 +70,6 @@ def by_pypsa(problem: Problem, devices: Mapping[str, Device]) -> Result:
     import pypsa
 
     logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore")
     power, began = _unsteered(problem, devices), time.perf_counter()
     net, total = pypsa.Network(), float(problem.rating_kw.sum())
     net.set_snapshots(range(problem.terms.horizon.steps))

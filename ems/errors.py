@@ -36,6 +36,9 @@ class InputError(EmsError):
         self.problems = (problems,) if isinstance(problems, Problem) else tuple(problems)
         super().__init__("\n".join(map(str, self.problems)))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return InputError, (self.problems,)
+
 
 class NoPlanError(EmsError):
     """There is no plan that is safe to run, and nothing was committed."""
@@ -59,3 +62,7 @@ class UnreachableError(EmsError):
     def __init__(self, devices: Mapping[str, str]) -> None:
         self.devices = dict(devices)
         super().__init__("\n".join(f"{name}: {cause}" for name, cause in self.devices.items()))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Lets it come back from a worker process."""
+        return UnreachableError, (self.devices,)

@@ -38,7 +38,9 @@ class Link:
         self, scd: Path, devices: Sequence[str], *, timeout_s: float = 10, tls: Tls | None = None
     ) -> None:
         self._tls = tls
-        self._scd, self._devices, self._timeout_s = scd, tuple(devices), timeout_s
+        self._scd, self._devices = scd, tuple(devices)
+        # All devices share one deadline, and in a large site many of them share a processor too.
+        self._timeout_s = timeout_s * max(len(devices) / 200, 1)
         self._sessions: list[Session] = []
         self._threads: dict[Session, ThreadPoolExecutor] = {}
         # An answer meant for an earlier run of the MGCC must not pass for one of this run's.
