@@ -24,7 +24,7 @@ from ems.systemd import Notifier
 
 log = logging.getLogger(__name__)
 
-_TICK_S = 0.2
+_TICK_S = 0.5
 _SETTLING_S = 2.0
 """How long a new link may take to reach every device before any counts as missing."""
 _LEAST_BUDGET_S = 5.0
