@@ -3,7 +3,7 @@
 import csv
 import json
 from datetime import datetime, timedelta
-from functools import reduce
+from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
 from typing import Any
@@ -65,9 +65,13 @@ def _repeated(series: Series, span: Horizon) -> Floats:
     if end - start < day:
         raise InputError(f"{series.file} holds less than a whole day, so it cannot be repeated")
 
+    @cache
+    def mean_from(time: datetime) -> float:
+        return float(series.over(Horizon(time, span.step_minutes, 1, span.timezone))[0])
+
     def value(time: datetime) -> float:
         if not start <= time <= end - span.step:
             time = start + (time - start) % ((end - start) // day * day)
-        return float(series.over(Horizon(min(time, end - span.step), span.step_minutes, 1, span.timezone))[0])
+        return mean_from(min(time, end - span.step))
 
     return np.array([value(time) for time in span.times()])
