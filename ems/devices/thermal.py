@@ -1,11 +1,11 @@
 """The temperatures of a house, and the best way to switch its heating and cooling."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ems.arrays import Floats
+from ems.arrays import Floats, Indices
 from ems.site.settings import Fraction, NonNegative, Positive, Settings
 
 _INDOOR_BINS, _MASS_BINS = 64, 24
@@ -74,9 +74,17 @@ class Climate:
     """Off, and what else the unit can do."""
 
     def indoor(self, duty: Floats) -> Floats:
+        unheated, pulse = self._responses
+        return np.asarray(unheated + np.convolve(duty, pulse)[: len(duty)])
+
+    @cached_property
+    def _responses(self) -> tuple[Floats, Floats]:
+        """The indoor temperature with the unit off, and what heating in the first slot adds to it."""
         state = self.start_c
-        drives = self.weather.T + np.outer(duty, self.push)
-        return np.array([(state := self.decay @ state + drive)[0] for drive in drives])
+        unheated = [(state := self.decay @ state + drive)[0] for drive in self.weather.T]
+        state = self.push
+        pulse = [state[0], *((state := self.decay @ state)[0] for _ in unheated[1:])]
+        return np.array(unheated), np.array(pulse)
 
     def steady_duty(self) -> Floats:
         """What a modulating unit does to hold the setpoint as well as it can."""
@@ -108,28 +116,25 @@ class Climate:
         with its exact state, so the answer is true to the model though not proven best.
         """
         duties = np.array(self.duties)
-        pushes, on = np.outer(self.push, duties)[:, :, None], np.abs(duties)
+        drives = (self.weather.T[:, :, None] + np.outer(self.push, duties))[..., None]
+        costs = cost[np.abs(duties)].T[..., None]
         states, spent, history = self.start_c[:, None], np.zeros(1), []
         worth = self._worth_of_heat(np.nan_to_num(cost[1] - cost[0], posinf=0, neginf=0))
         for slot, setpoint in enumerate(self.setpoint_c):
-            count = len(spent)
-            states = ((self.decay @ states + self.weather[:, slot, None])[:, None] + pushes).reshape(3, -1)
+            states = ((self.decay @ states)[:, None] + drives[slot]).reshape(3, -1)
             error = np.abs(states[0] - setpoint)
-            spent = (spent + cost[on, slot, None]).ravel() + discomfort * error
+            spent = (spent + costs[slot]).ravel() + discomfort * error
             spent += outside * np.maximum(error - self.band_c, 0)
             # Far outside the band, only the paths that are nearest to it can still matter.
-            reach = max(self.band_c, error[np.isfinite(spent)].min(), error[spent.argmin()]) + abs(
-                self.push[0]
-            )
-            alive = np.flatnonzero(np.isfinite(spent) & (error <= reach))
-            alive = alive[np.argsort((spent + worth[slot] @ states)[alive])]
-            cells = _bins(states[0, alive], _INDOOR_BINS) * _MASS_BINS + _bins(states[1, alive], _MASS_BINS)
-            alive = alive[np.unique(cells, return_index=True)[1]]
-            states, spent = states[:, alive], spent[alive]
-            history.append(np.divmod(alive, count))
-        duty, path = np.zeros(len(history)), spent.argmin()
-        for slot, (choice, parent) in reversed(list(enumerate(history))):
-            duty[slot], path = duties[choice[path]], parent[path]
+            reach = max(self.band_c, error[spent.argmin()]) + abs(self.push[0])
+            alive = np.flatnonzero((error <= reach) & (spent < np.inf))
+            alive = alive[_best_of_each_cell(states.take(alive, 1), (spent + worth[slot] @ states)[alive])]
+            history.append((alive, len(spent) // len(duties)))
+            states, spent = states.take(alive, 1), spent[alive]
+        duty, path = np.zeros(len(history)), int(spent.argmin())
+        for slot, (alive, parents) in reversed(list(enumerate(history))):
+            choice, path = divmod(alive[path], parents)
+            duty[slot] = duties[choice]
         return duty
 
     def _worth_of_heat(self, running_cost: Floats) -> Floats:
@@ -143,6 +148,16 @@ class Climate:
         return worth
 
 
-def _bins(values: Floats, count: int) -> Floats:
+def _best_of_each_cell(states: Floats, merit: Floats) -> Indices:
+    """Lay a grid over the indoor and mass temperatures, and pick the lowest `merit` in each cell."""
+    indoor, mass = _bins(states[0], _INDOOR_BINS), _bins(states[1], _MASS_BINS)
+    cells, least = indoor * _MASS_BINS + mass, np.full(_INDOOR_BINS * _MASS_BINS, np.inf)
+    np.minimum.at(least, cells, merit)
+    tied, best = np.flatnonzero(merit == least[cells]), np.full(len(least), -1)
+    best[cells[tied]] = tied
+    return best[best >= 0]
+
+
+def _bins(values: Floats, count: int) -> Indices:
     low = values.min()
-    return np.asarray(((values - low) * (count / (values.max() - low + 1e-9))).astype(np.int16))
+    return np.asarray(((values - low) * (count / (values.max() - low + 1e-9))).astype(np.intp))
