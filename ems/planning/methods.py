@@ -11,7 +11,7 @@ from ems.extras import missing_extra
 from ems.planning import admm, pcpm
 from ems.planning.negotiation import Negotiation, RoundListener
 from ems.planning.plan import Plan
-from ems.planning.problem import Problem
+from ems.planning.problem import Problem, one_blas_thread
 from ems.planning.switching import settle_with_switches
 from ems.planning.verification import verified
 from ems.site.horizon import Horizon
@@ -42,6 +42,7 @@ class Method:
             raise InputError(f"the most rounds must be at least 1, not {self.max_rounds}")
 
 
+@one_blas_thread()
 def make_plan(
     site: Site,
     horizon: Horizon,
@@ -64,6 +65,7 @@ def make_plan(
     return verified(problem, draft, method.name, began)
 
 
+@one_blas_thread()
 def make_central_plan(
     site: Site, horizon: Horizon, devices: Mapping[str, Device], *, islanded: bool, method: Method
 ) -> Plan:

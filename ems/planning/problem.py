@@ -1,12 +1,15 @@
 """What every method starts from, and what it hands to verification."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
-from ems.arrays import Floats
+from ems.arrays import Floats, Indices
 from ems.exchange import Nameplate, Role
 from ems.grid.powerflow import Flow, power_flow
 from ems.grid.terms import Terms, network_terms
@@ -20,6 +23,13 @@ def as_sent(values: Floats) -> Floats:
     return values.astype(np.float32).astype(np.float64)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small, and on a busy machine threads spin far longer than they work."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A site over one horizon, as the MGCC knows it. Arrays run over devices, in the site's order."""
@@ -31,6 +41,7 @@ class Problem:
     rating_kw: Floats
     cost_weight: Floats
     attachment: sparse.csr_array
+    """Buses by devices."""
 
     @classmethod
     def of(
@@ -53,10 +64,14 @@ class Problem:
 
     def by_device(self, values: Floats) -> Floats:
         """Give each device its bus's part of an array."""
-        return np.asarray(self.attachment.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        return values[self._bus]
 
     def flow(self, power: Floats) -> Flow:
         return power_flow(self.terms.feeder, self.by_bus(power))
+
+    @cached_property
+    def _bus(self) -> Indices:
+        return np.asarray(self.attachment.tocsc().indices, np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ems.planning import admm
 from ems.planning.carried import Carried, slots_of
 from ems.planning.negotiation import Negotiation, RoundListener
 from ems.planning.plan import Plan
-from ems.planning.problem import Problem
+from ems.planning.problem import Problem, one_blas_thread
 from ems.planning.switching import settle_with_switches
 from ems.planning.verification import verified
 from ems.site.horizon import Horizon
@@ -32,6 +32,7 @@ class RollingPlanner:
     def __init__(self) -> None:
         self._memory: _Memory | None = None
 
+    @one_blas_thread()
     def plan(
         self,
         site: Site,
