@@ -120,11 +120,11 @@ class Generator(Source):
         return f"drops its output {drop:.1f} kW further than its ramp allows" if drop > 0.1 else ""
 
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
-        compiled = cache(lambda: self._compiled(horizon, rules))
         if self._least_kw:
-            return SwitchedResponder(compiled(), self._commit)
+            return SwitchedResponder(self._compiled(horizon, rules), self._commit)
         if self.blocks or not self._only_circle:
-            return compiled()
+            return self._compiled(horizon, rules)
+        ramped = cache(lambda: self._ramped(horizon, rules))
         up, down = self._ramps_kw(horizon)
 
         def respond(offer: Offer) -> Schedule:
@@ -133,9 +133,26 @@ class Generator(Source):
             curvature = offer.weight + 2 * np.array([[self.cost_per_kw2h], [self.cost_per_kvar2h]])
             free = best_in_circle(slope, curvature, -self.max_kw, 0, self.kva)
             rises = np.diff(-free.p_kw, prepend=[] if self.initial_kw is None else [self.initial_kw])
-            return free if np.all((rises <= up) & (rises >= -down)) else compiled()(offer)
+            return free if np.all((rises <= up) & (rises >= -down)) else ramped()(offer)
 
         return respond
+
+    def _ramped(self, horizon: Horizon, rules: Rules) -> Responder:
+        stated, rating = self._statement(horizon), self.rating_kw
+        p, (up, down) = stated.p, (min(ramp, self.max_kw) / rating for ramp in self._ramps_kw(horizon))
+        stated.between(-self.max_kw / rating, 0, p)
+        stated.pay(-self.cost_per_kwh * rating, p)
+        stated.pay_product(self.cost_per_kw2h * rating**2, p, p)
+        stated.at_most(up, (1, p[:-1]), (-1, p[1:]))
+        stated.at_most(down, (1, p[1:]), (-1, p[:-1]))
+        if self.initial_kw is not None:
+            before = min(self.initial_kw, self.max_kw) / rating
+            stated.at_most(before + up, (-1, p[:1]))
+            if rules.rationing_per_kwh:
+                stated.pay_excess(rules.rationing_per_kwh * rating, down - before, (1, p[:1]))
+            else:
+                stated.at_most(down - before, (1, p[:1]))
+        return stated.programme()
 
     def _follow(self, period: Period, setpoint: complex | None, luck: float) -> tuple[complex, State]:
         wanted = setpoint or 0j

@@ -8,10 +8,13 @@ from pydantic import Field
 
 from ems.devices.device import Device
 from ems.devices.shapes import kvar_per_kw, within_circle
+from ems.site.horizon import Horizon
 from ems.site.settings import NonNegative, Positive, PositiveFraction
 
 if TYPE_CHECKING:
     import cvxpy as cp
+
+    from ems.devices.direct import Statement
 
 
 class Source(Device):
@@ -34,9 +37,18 @@ class Source(Device):
 
     @property
     def _only_circle(self) -> bool:
-        return (self.min_kvar, self.max_kvar, self.min_power_factor, self.cost_per_kvarh) == (None,) * 3 + (
-            0,
-        )
+        limits = self.min_kvar, self.max_kvar, self.min_power_factor
+        return all(limit is None for limit in limits) and not self.cost_per_kvarh
+
+    def _statement(self, horizon: Horizon) -> Statement:
+        """All that concerns reactive power, if that is `_only_circle`."""
+        from ems.devices.direct import (
+            Statement,
+        )  # SciPy is slow to load, and reading a file needs none of it.
+
+        stated = Statement(horizon.steps, self.rating_kw, self.kva)
+        stated.pay_product(self.cost_per_kvar2h * self.rating_kw**2, stated.q, stated.q)
+        return stated
 
     def _reactive_limits(
         self, p: cp.Expression, q: cp.Expression, size_kw: cp.Expression

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from ems.arrays import Floats
-from ems.devices.device import Model, Outcome
+from ems.devices.device import Model, Outcome, Responder
 from ems.devices.source import Source
 from ems.devices.switched import Switches
 from ems.exchange import Rules, Schedule
@@ -95,8 +95,7 @@ class Store(Source):
         most_in, most_out = (
             course.connected * kw / rating for kw in (self.max_charge_kw, self.max_discharge_kw)
         )
-        lossless = self.charge_efficiency * self.discharge_efficiency == 1 and not self.min_power_factor
-        if lossless or not self.max_discharge_kw:
+        if not self._switched:
             gain, size, limits = self.charge_efficiency * power, power, [power <= most_in, power >= -most_out]
         else:
             switches = Switches(cp.Variable((2, horizon.steps)), on_off=False)
@@ -118,13 +117,38 @@ class Store(Source):
         before = cp.hstack([np.array([course.start_kwh / rating]), hours])[:-1]
         limits.append(hours == cp.multiply(course.kept, before) + course.added_kwh / rating + gain * dt)
         cost = self._cost(horizon, power, q, hours, size if switches else cp.abs(power))
-        fullest = self._stored(horizon, course, course.connected * min(self.max_charge_kw, self.kva))
-        floor = np.minimum(np.maximum(course.target_kwh, self.min_kwh), fullest - 1e-6 * rating)
+        wanted, least = self._floors(horizon, course, rules)
         if rules.rationing_per_kwh:
-            # It may then stay empty, or miss its target, but it never gives what it does not have.
-            cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(floor / rating - hours))
-            floor = np.minimum(self._stored(horizon, course, 0 * floor) - 1e-6 * rating, self.min_kwh)
-        return Model(cost, [*limits, hours >= floor / rating, hours <= self.capacity_kwh / rating], switches)
+            cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(wanted / rating - hours))
+        return Model(cost, [*limits, hours >= least / rating, hours <= self.capacity_kwh / rating], switches)
+
+    def responder(self, horizon: Horizon, rules: Rules) -> Responder:
+        if self._switched or not self._only_circle:
+            return super().responder(horizon, rules)
+        course, dt, rating, wear = self._course(horizon), horizon.slot_hours, self.rating_kw, self.wear
+        stated = self._statement(horizon)
+        p, hours, away = stated.p, stated.variables(horizon.steps), course.connected < 1
+        share = course.connected / rating
+        stated.between(-self.max_discharge_kw * share, self.max_charge_kw * share, p)
+        stated.between(-self.kva * share[away], self.kva * share[away], stated.q[away])
+
+        added, kept = course.added_kwh.copy(), course.kept.copy()
+        added[0], kept[0] = added[0] + kept[0] * course.start_kwh, 0
+        stated.equal(
+            added / rating, (1, hours), (-kept, np.roll(hours, 1)), (-self.charge_efficiency * dt, p)
+        )
+        wanted, least = self._floors(horizon, course, rules)
+        stated.between(least / rating, self.capacity_kwh / rating, hours)
+        stated.pay_excess(rules.rationing_per_kwh * rating / dt, -wanted / rating, (-1, hours))
+
+        throughput = self.throughput_cost_per_kwh * rating
+        stated.pay(throughput, p)
+        stated.pay_excess(2 * throughput, 0, (-1, p))  # |p| = p + 2·max(−p, 0)
+        stated.pay_product(wear.power * rating**2, p, p)
+        stated.pay_product(-wear.reversal * rating**2, p[:-1], p[1:])
+        deep = wear.depth_below * self.capacity_kwh / rating
+        stated.pay_excess(wear.depth * rating**2, -deep, (-1, hours), squared=True)
+        return stated.programme()
 
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         stored, power = (
@@ -133,6 +157,22 @@ class Store(Source):
         )
         cost = self._cost(horizon, power, schedule.q_kvar, stored / self.rating_kw, np.abs(power))
         return Outcome(float(cost.value), stored_kwh=stored)
+
+    @property
+    def _switched(self) -> bool:
+        """Whether its model has to tell charging from discharging."""
+        lossy = self.charge_efficiency * self.discharge_efficiency < 1
+        return bool(self.max_discharge_kw and (lossy or self.min_power_factor))
+
+    def _floors(self, horizon: Horizon, course: Course, rules: Rules) -> tuple[Floats, Floats]:
+        """The kWh that it wants to have at the end of each slot, and those that it must have."""
+        margin = 1e-6 * self.rating_kw
+        fullest = self._stored(horizon, course, course.connected * min(self.max_charge_kw, self.kva))
+        wanted = np.minimum(np.maximum(course.target_kwh, self.min_kwh), fullest - margin)
+        if not rules.rationing_per_kwh:
+            return wanted, wanted
+        # It may then stay empty, or miss its target, but it never gives what it does not have.
+        return wanted, np.minimum(self._stored(horizon, course, 0 * wanted) - margin, self.min_kwh)
 
     def _short_of(self, horizon: Horizon, schedule: Schedule, target_key: str) -> str:
         course = self._course(horizon)

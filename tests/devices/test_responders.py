@@ -1,12 +1,16 @@
 """Every fast answer is as good as the one that CVXPY finds from the device's model."""
 
+from zoneinfo import ZoneInfo
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import ems
 from ems.api import load_devices
+from ems.devices import Battery, ElectricVehicle, Generator
 from ems.exchange import Offer, Rules
+from ems.site.horizon import Horizon
 from simulators.synthetic import START, write_synthetic_site
 
 
@@ -44,3 +48,54 @@ def test_answers_to_random_offers_match_the_models(tmp_path, seed):
         for _ in range(3):
             offer = random_offer(random, horizon, rules, device.rating_kw, site.grid.price_per_kwh.peak)
             assert_best_answer(device, offer, respond(offer))
+
+
+def sometimes(random, **settings):
+    return {key: value for key, value in settings.items() if random.random() < 0.6}
+
+
+def random_settings(random, kind, kw):
+    """With every term that the kind states without CVXPY, now and then."""
+    some = random.uniform(0.2, 0.9, 6).tolist()
+    either = sometimes(random, rated_kva=(0.6 + some[0]) * kw, cost_per_kvar2h=some[1] / kw)
+    if kind is Generator:
+        return either | {
+            "max_kw": kw,
+            "ramp_down_kw_per_h": some[2] * kw,
+            **sometimes(random, ramp_up_kw_per_h=some[3] * kw, initial_kw=0.7 * kw),
+            **sometimes(random, cost_per_kwh=some[4], cost_per_kw2h=some[5] / kw),
+        }
+    either |= {"capacity_kwh": 4 * kw, "max_charge_kw": some[2] * kw, "max_discharge_kw": kw}
+    either |= sometimes(random, min_kwh=some[3] * kw, throughput_cost_per_kwh=some[4] / 4)
+    either |= sometimes(random, wear={"power": 0.2 / kw, "reversal": 0.15 / kw, "depth": some[5] / kw})
+    if random.random() < 0.3:
+        either |= {"max_discharge_kw": 0, "charge_efficiency": 0.9}
+    if kind is Battery:
+        return either | {"initial_kwh": some[0] * kw, "final_min_kwh": 3 * kw, "retention_per_h": 0.98}
+    back = {random.choice(["driving_kwh", "arrival_kwh"]).item(): some[0] * kw}
+    return either | back | {"arrival": "17:40", "departure": "07:10", "target_kwh": 3 * kw}
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", [Battery, ElectricVehicle, Generator])
+def test_direct_statements_match_the_models_and_need_no_cvxpy(kind, seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    device = kind.model_validate({"type": "", **random_settings(random, kind, 10 ** random.uniform(0, 4))})
+    horizon = Horizon(START, *[(60, 24), (30, 40), (60, 1), (15, 2)][seed // 2 % 4], ZoneInfo("UTC"))
+    rules = Rules(rationing_per_kwh=seed % 2 * 0.5)
+    offers = [random_offer(random, horizon, rules, device.rating_kw, 1) for _ in range(2)]
+    with monkeypatch.context() as patch:
+        patch.delattr(cp, "Variable")
+        respond = device.responder(horizon, rules)
+        answers = [respond(offer) for offer in offers]
+    for offer, answer in zip(offers, answers, strict=True):
+        assert_best_answer(device, offer, answer)
+
+
+def test_an_answer_does_not_depend_on_the_offers_before_it():
+    random, horizon = np.random.default_rng(0), Horizon(START, 60, 24, ZoneInfo("UTC"))
+    battery = Battery.model_validate({"type": "", **random_settings(random, Battery, 100)})
+    first, second = (random_offer(random, horizon, Rules(), 100, level) for level in (1e4, 1))
+    used, fresh = battery.responder(horizon, Rules()), battery.responder(horizon, Rules())
+    used(first)
+    assert np.array_equal(used(second).p_kw, fresh(second).p_kw)
