@@ -17,11 +17,16 @@ def import_feeder(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the site.")],
     timezone: Annotated[str, typer.Option(metavar="ZONE", help="The site's time zone.")] = "UTC",
 ) -> None:
-    """Turn a feeder into a site, and list what could not be carried over."""
+    """Turn a feeder into a site, and list what is left out."""
     from ems.api import load_devices
     from ems.importing import read_feeder
+    from ems.site.settings import time_zone
     from ems.site.site import load_site
 
+    try:
+        time_zone(timezone)
+    except ValueError as error:
+        raise InputError(f"--timezone: {error}") from None
     sketch = read_feeder(file)
     path = sketch.write(out, timezone)
     for note in sketch.notes:

@@ -20,6 +20,7 @@ def read_matpower(text: str, path: Path) -> Sketch:
     for row in case["bus"]:
         bus, kind, mw, mvar, shunt_mw, shunt_mvar, _, voltage, angle, kv, _, high, low = row[:13].tolist()
         if kind == _ISOLATED:
+            sketch.notes.append(f"bus {bus:g} is isolated, and left out with its devices")
             continue
         if not kv > 0:
             raise InputError(Problem(f"bus {bus:g} has no baseKV, which a site needs", path))
@@ -58,7 +59,7 @@ def _add_branch(sketch: Sketch, row: Floats, base_mva: float) -> None:
     # With no rating, any gives the same impedance.
     rated_mva = mva or 0.05 * base_mva / math.hypot(r, x)
     percent = 100 * rated_mva / base_mva
-    sketch.transformers.append(
+    sketch.add_transformer(
         ends
         | {"rated_kva": 1000 * rated_mva, "from_kv": from_kv, "to_kv": to_kv, "tap": tap or 1.0}
         | {"uk_percent": percent * math.hypot(r, x), "copper_loss_percent": percent * r}

@@ -14,7 +14,10 @@ _READ = {"bus", "line", "trafo", "switch", "load", "sgen", "gen", "storage", "ex
 
 
 def read_pandapower(text: str, path: Path) -> Sketch:
-    net = json.loads(text)["_object"]
+    try:
+        net = json.loads(text)["_object"]
+    except json.JSONDecodeError as error:
+        raise InputError(Problem(f"not valid JSON: {error.msg}", path, error.lineno)) from None
     net = json.loads(net) if isinstance(net, str) else net
     tables = {
         name: _table(each) for name, each in net.items() if _is_table(each) and not name.startswith("res_")
@@ -112,7 +115,7 @@ def _add_transformer(sketch: Sketch, index: int, row: Entry) -> None:
         sketch.notes.append(
             f"trafo {index}: its no-load loss ({row['pfe_kw']:g} kW) and current are left out"
         )
-    sketch.transformers.append(
+    sketch.add_transformer(
         {
             "from": row["hv_bus"],
             "to": row["lv_bus"],
@@ -139,6 +142,8 @@ def _add_device(sketch: Sketch, kind: str, name: str, row: Entry, cost: tuple[fl
         sketch.add_load(name, row["bus"], -kw, -kvar)
     elif not most_mw > 0:
         sketch.notes.append(f"{name} is left out, since it has no power limit")
+    elif kind == "storage" and not row["max_e_mwh"]:
+        sketch.notes.append(f"{name} is left out, since it has no max_e_mwh")
     elif kind == "storage":
         kwh = 1000 * row["max_e_mwh"]
         energy = {"capacity_kwh": kwh, "min_kwh": 1000 * (row.get("min_e_mwh") or 0.0)}

@@ -9,9 +9,12 @@ from typing import Any
 import yaml
 
 from ems.errors import InputError, Problem
+from ems.site.topology import joined_to
 
 Entry = dict[str, Any]
 _PLACEHOLDER_PRICE = 0.1
+_USUAL_UK_PERCENT = 10
+_IN_STEP_WITH_RATING = ("rated_kva", "uk_percent", "copper_loss_percent")
 
 
 @dataclass
@@ -21,6 +24,8 @@ class Sketch:
     name: str
     levels_kv: dict[int, float] = field(default_factory=dict)
     bands_pu: dict[int, tuple[float, float]] = field(default_factory=dict)
+    band_pu: tuple[float, float] = (0.9, 1.1)
+    """The whole site's, which `finish` takes from the buses' if they have any."""
     grids: list[Entry] = field(default_factory=list)
     price_per_kwh: float | None = None
     lines: list[Entry] = field(default_factory=list)
@@ -41,54 +46,77 @@ class Sketch:
         elif kw < 0:
             self.devices[name] = bus, {"type": "pv", "forecast_kw": -kw, "curtailable": False}
 
+    def add_transformer(self, entry: Entry) -> None:
+        if entry["uk_percent"] > 100:
+            # Cases write "no limit" as a vast rating. A lower one keeps the ohms and the amperes.
+            share = _USUAL_UK_PERCENT / entry["uk_percent"]
+            entry = entry | {key: share * entry[key] for key in _IN_STEP_WITH_RATING}
+            entry["max_loading_percent"] = (
+                entry["max_loading_percent"] and entry["max_loading_percent"] / share
+            )
+        self.transformers.append(entry)
+
+    def finish(self) -> None:
+        """Drop what the grid does not feed, and settle what a site has only one of."""
+        root, held_pu = self.grids[0]["bus"], self.grids[0]["voltage_pu"]
+        fed = self._drop_what_is_cut_off(root)
+        if len(self.lines) + len(self.transformers) >= len(fed) or len(self.grids) > 1:
+            self.notes.append("the network has a loop or several coupling points: plan it with --method ac")
+        bands = {band for bus, band in self.bands_pu.items() if bus in fed and bus != root}
+        low, high = (max(b[0] for b in bands), min(b[1] for b in bands)) if bands else self.band_pu
+        low, high = self.band_pu = min(low, held_pu), max(high, held_pu)
+        if len(bands) != 1:
+            self.notes.append(f"the file has no one voltage band, so all buses get {low:g} to {high:g} pu")
+        if self.price_per_kwh is None:
+            self.notes.append(f"the file has no grid price, so {_PLACEHOLDER_PRICE} per kWh stands in for it")
+            self.price_per_kwh = _PLACEHOLDER_PRICE
+        reference_deg = self.grids[0]["angle_deg"]
+        for grid in self.grids[1:]:
+            grid["angle_deg"] -= reference_deg
+
     def write(self, folder: Path, timezone: str) -> Path:
         """Write the site into a new or empty folder, whole or not at all. Returns its `site.yaml`."""
-        site = self._site(timezone)
         heading = "".join(f"# {' '.join(note.split())}\n" for note in self.notes)
         try:
             if folder.exists() and any(folder.iterdir()):
                 raise InputError(
                     Problem("is not empty, so nothing was written; choose another --out", folder)
                 )
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-                draft = Path(scratch, "site")
-                (draft / "devices").mkdir(parents=True)
-                (draft / "site.yaml").write_text(heading + _yaml(site, None), encoding="utf-8")
+            folder.mkdir(parents=True, exist_ok=True)
+            # The folder itself stays, since it may be a link or a shell's working directory.
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                draft = Path(scratch)
+                (draft / "devices").mkdir()
+                (draft / "site.yaml").write_text(
+                    heading + _yaml(self._site(timezone), None), encoding="utf-8"
+                )
                 for name, (_, settings) in self.devices.items():
                     (draft / f"devices/{name}.yaml").write_text(_yaml(settings, False), encoding="utf-8")
-                draft.rename(folder)
+                for name in ("devices", "site.yaml"):
+                    (draft / name).rename(folder / name)
         except OSError as error:
             raise InputError(Problem(f"cannot write the site: {error.strerror}", folder)) from None
         return folder / "site.yaml"
 
     def _site(self, timezone: str) -> Entry:
         first, *others = self.grids
-        fed = self._drop_what_is_cut_off(first["bus"])
-        others = [grid for grid in others if grid["bus"] in fed]
-        if len(self.lines) + len(self.transformers) >= len(fed) or others:
-            self.notes.append("the network has a loop or several coupling points: plan it with --method ac")
-        bands = {band for bus, band in self.bands_pu.items() if bus in fed and bus != first["bus"]}
-        low, high = (max(b[0] for b in bands), min(b[1] for b in bands)) if bands else (0.9, 1.1)
-        low, high = min(low, first["voltage_pu"]), max(high, first["voltage_pu"])
-        if len(bands) != 1:
-            self.notes.append(f"the file has no one voltage band, so all buses get {low:g} to {high:g} pu")
-        if self.price_per_kwh is None:
-            self.notes.append(f"the file has no grid price, so {_PLACEHOLDER_PRICE} per kWh stands in for it")
-        price = _PLACEHOLDER_PRICE if self.price_per_kwh is None else self.price_per_kwh
-        grid = {"bus": first["bus"], "voltage_pu": first["voltage_pu"], "price_per_kwh": price}
-        if others:
-            grid["other_buses"] = [
-                each | {"angle_deg": each["angle_deg"] - first["angle_deg"]} for each in others
-            ]
-        network = {"nominal_kv": self.levels_kv[first["bus"]], "voltage_min_pu": low, "voltage_max_pu": high}
-        branches = {"lines": self.lines, "transformers": self.transformers}
         return {
             "name": self.name,
             "timezone": timezone,
             "horizon": {"step_minutes": 60, "steps": 24},
-            "grid": grid,
-            "network": network | {key: entries for key, entries in branches.items() if entries},
+            "grid": {
+                "bus": first["bus"],
+                "voltage_pu": first["voltage_pu"],
+                "price_per_kwh": self.price_per_kwh,
+                "other_buses": others or None,
+            },
+            "network": {
+                "nominal_kv": self.levels_kv[first["bus"]],
+                "voltage_min_pu": self.band_pu[0],
+                "voltage_max_pu": self.band_pu[1],
+                "lines": self.lines or None,
+                "transformers": self.transformers or None,
+            },
             "devices": [
                 {"name": name, "bus": bus, "settings": f"devices/{name}.yaml"}
                 for name, (bus, _) in self.devices.items()
@@ -96,15 +124,10 @@ class Sketch:
         }
 
     def _drop_what_is_cut_off(self, root: int) -> set[int]:
-        neighbours: dict[int, list[int]] = {}
-        for branch in self.lines + self.transformers:
-            neighbours.setdefault(branch["from"], []).append(branch["to"])
-            neighbours.setdefault(branch["to"], []).append(branch["from"])
-        fed, frontier = {root}, {root}
-        while frontier := {bus for each in frontier for bus in neighbours.get(each, ())} - fed:
-            fed |= frontier
+        fed = joined_to(root, [(each["from"], each["to"]) for each in self.lines + self.transformers])
         if cut_off := sorted(self.levels_kv.keys() - fed):
             self.notes.append(f"buses with no way to the grid are left out, with their devices: {cut_off}")
+        self.grids = [each for each in self.grids if each["bus"] in fed]
         self.lines = [each for each in self.lines if each["from"] in fed]
         self.transformers = [each for each in self.transformers if each["from"] in fed]
         self.devices = {name: device for name, device in self.devices.items() if device[0] in fed}

@@ -1,7 +1,9 @@
 """Whether lines form one tree. A line is the pair of its buses' names."""
 
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
+Bus = TypeVar("Bus", str, int)
 Ends = tuple[str, str]
 
 
@@ -20,9 +22,7 @@ def loops(lines: Sequence[Ends]) -> Iterator[tuple[int, list[str]]]:
 
 def islands(lines: Sequence[Ends], root: str) -> Iterator[tuple[int, list[str]]]:
     """Each group of buses that no lines join to `root`: its first line, and its buses."""
-    neighbours: dict[str, list[str]] = {root: []}
-    for one, other in lines:
-        _join(one, other, neighbours)
+    neighbours = _neighbours(root, lines)
     seen = set(_reach(root, neighbours))
     for index, (bus, _) in enumerate(lines):
         if bus not in seen:
@@ -31,12 +31,23 @@ def islands(lines: Sequence[Ends], root: str) -> Iterator[tuple[int, list[str]]]
             yield index, group
 
 
-def _join(one: str, other: str, neighbours: dict[str, list[str]]) -> None:
+def joined_to(root: Bus, lines: Sequence[tuple[Bus, Bus]]) -> set[Bus]:
+    return set(_reach(root, _neighbours(root, lines)))
+
+
+def _neighbours(root: Bus, lines: Sequence[tuple[Bus, Bus]]) -> dict[Bus, list[Bus]]:
+    neighbours: dict[Bus, list[Bus]] = {root: []}
+    for one, other in lines:
+        _join(one, other, neighbours)
+    return neighbours
+
+
+def _join(one: Bus, other: Bus, neighbours: dict[Bus, list[Bus]]) -> None:
     neighbours.setdefault(one, []).append(other)
     neighbours.setdefault(other, []).append(one)
 
 
-def _reach(start: str, neighbours: dict[str, list[str]]) -> dict[str, str]:
+def _reach(start: Bus, neighbours: dict[Bus, list[Bus]]) -> dict[Bus, Bus]:
     """Every bus that can be reached from `start`, with the bus before it on the way."""
     came_from, queue = {start: start}, [start]
     for bus in queue:

@@ -63,6 +63,44 @@ def test_nothing_is_overwritten(tmp_path):
         read_feeder(tmp_path / "tiny.m").write(tmp_path, "UTC")
 
 
+def test_the_working_directory_takes_the_site_if_it_is_empty(tmp_path, monkeypatch):
+    (tmp_path / "tiny.m").write_text(CASE)
+    (tmp_path / "site").mkdir()
+    monkeypatch.chdir(tmp_path / "site")
+    assert imported("../tiny.m", ".")[0].buses == ("1", "2")
+    assert sorted(path.name for path in (tmp_path / "site").iterdir()) == ["devices", "site.yaml"]
+
+
+def test_a_misspelt_zone_is_refused_before_anything_is_written(tmp_path):
+    (tmp_path / "tiny.m").write_text(CASE)
+    with pytest.raises(ems.InputError, match=r"^--timezone: .* did you mean 'Europe/Madrid'"):
+        imported(tmp_path / "tiny.m", tmp_path / "site", "--timezone", "Europe/Madird")
+    assert not (tmp_path / "site").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (b"", "f: expected a MATPOWER case"),
+        (b"time,kw\n", "f: expected a MATPOWER case"),
+        (b"MATLAB 5.0 MAT-file\0\1IM", "f: expected a MATPOWER case"),
+        (b'{\n"_object": {},\n}', "f:[23]: not valid JSON"),
+        (b"mpc.version = '2';", "f: not a whole MATPOWER case: 'baseMVA' is missing"),
+    ],
+)
+def test_a_file_of_another_kind_is_told_what_is_expected(tmp_path, content, expected):
+    (tmp_path / "f").write_bytes(content)
+    with pytest.raises(ems.InputError, match=expected):
+        read_feeder(tmp_path / "f")
+
+
+def test_a_vast_rating_keeps_its_impedance_and_its_limit(tmp_path):
+    (tmp_path / "tiny.m").write_text(CASE + "mpc.branch(1, [RATE_A TAP]) = [9900 0.98];\n")
+    (unit,) = imported(tmp_path / "tiny.m", tmp_path / "site")[0].network.transformers
+    assert unit.uk_percent / 100 * 400**2 / (1000 * unit.rated_kva) == pytest.approx(0.19)
+    assert unit.rated_kva * unit.max_loading_percent / 100 == pytest.approx(9.9e6)
+
+
 @settings(derandomize=True, max_examples=150, deadline=None, database=None)
 @given(st.integers(0, len(CASE)), st.integers(0, 30), st.text("[]();=%'.:-0123e \n{}mpc", max_size=5))
 def test_a_damaged_case_gives_a_site_or_a_clear_error(tmp_path_factory, at, cut, text):
@@ -114,8 +152,11 @@ def test_generators_and_storage_become_devices(tmp_path):
     unit = pandapower.create_gen(net, bus, 0, max_p_mw=0.5, min_q_mvar=-0.1, max_q_mvar=0.2)
     pandapower.create_poly_cost(net, unit, "gen", 60, cp2_eur_per_mw2=100)
     pandapower.create_storage(net, bus, 0.01, 0.04, soc_percent=25)
+    pandapower.create_storage(net, bus, 0.01, np.nan)
     pandapower.to_json(net, str(tmp_path / "net.json"))
-    plan = ems.plan(imported(tmp_path / "net.json", tmp_path / "site")[0], start=MIDNIGHT)
+    site, output = imported(tmp_path / "net.json", tmp_path / "site")
+    assert "storage1 is left out, since it has no max_e_mwh" in output
+    plan = ems.plan(site, start=MIDNIGHT)
     assert plan.devices["gen0"].p_kw == pytest.approx(-200, abs=0.5)  # 60 + 2·100·MW = 100
     assert plan.devices["storage0"].stored_kwh[-1] == pytest.approx(10, abs=0.1)
 
