@@ -1,4 +1,5 @@
 import pytest
+from openpyxl import Workbook
 
 import ems
 from ems.errors import InputError
@@ -31,6 +32,30 @@ def test_a_file_beyond_its_size_is_refused(tmp_path, read, mib):
         file.truncate(mib * 2**20 + 1)
     with pytest.raises(InputError, match=f"limit of {mib} MiB"):
         read(tmp_path / "f")
+
+
+@pytest.mark.parametrize("name", ["f.csv", "f.xlsx"])
+@pytest.mark.parametrize(("limit", "size"), [("ROWS", 4), ("COLUMNS", 2), ("CELLS", 8)])
+def test_a_table_is_read_at_a_limit_and_refused_beyond_it(tmp_path, monkeypatch, name, limit, size):
+    rows = [["time", "kw"], *([f"2026-07-15T0{hour}:00Z", str(hour)] for hour in range(3))]
+    (tmp_path / "f.csv").write_text("".join(",".join(row) + "\n" for row in rows))
+    book = Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "f.xlsx")
+    monkeypatch.setattr(limits, limit, size - 1)
+    with pytest.raises(InputError, match=f" {size - 1} {limit.lower()}"):
+        read_series(tmp_path / name, Options())
+    monkeypatch.setattr(limits, limit, size)
+    assert read_series(tmp_path / name, Options()).values.tolist() == [0, 1, 2]
+
+
+def test_each_hour_of_a_row_a_day_counts_as_a_row(tmp_path, monkeypatch):
+    hours = ",".join(map(str, range(1, 25)))
+    (tmp_path / "f.csv").write_text(f"date,{hours}\n2026-07-15,{hours}\n2026-07-16,{hours}\n")
+    monkeypatch.setattr(limits, "ROWS", 47)
+    with pytest.raises(InputError, match="more than 47 values"):
+        read_series(tmp_path / "f.csv", Options())
 
 
 @pytest.mark.parametrize("limit", ["DEVICES", "BUSES"])

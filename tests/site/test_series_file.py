@@ -1,5 +1,6 @@
 """Each file here is synthetic, in the layout of the market or meter that its case names."""
 
+import weakref
 import zipfile
 from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -14,6 +15,7 @@ from ems.site.horizon import Horizon
 from ems.site.reading import read_settings
 from ems.site.series import Series, SeriesSource
 from ems.site.series_file import read_series
+from ems.site.series_file.table import read_table
 from ems.site.settings import Settings
 
 BERLIN, CHICAGO, LONDON = ({"timezone": z} for z in ("Europe/Berlin", "America/Chicago", "Europe/London"))
@@ -50,8 +52,8 @@ LAYOUTS = {
         "11/03/2024,01:00,N,HUB,1|11/03/2024,02:00,N,HUB,2|11/03/2024,03:00,N,HUB,4",
         CHICAGO, "2024-11-03T05:00", 60),
     "ercot spring": (
-
-               "DeliveryDate,HourEnding,Price,DSTFlag|03/10/2024,01:00,1,N|03/10/2024,02:00,2,N|03/10/2024,04:00,3,N",
+        "DeliveryDate,HourEnding,Price,DSTFlag|03/10/2024,01:00,1,N|"
+        "03/10/2024,02:00,2,N|03/10/2024,04:00,3,N",
         CHICAGO, "2024-03-10T06:00", 60),
     "ercot real time": (
         numbered("DeliveryDate,DeliveryHour,DeliveryInterval,Price", "07/15/2024,24,{n},{n}", 4),
@@ -176,7 +178,7 @@ def test_a_doubled_hour_among_unsorted_rows_is_not_guessed(read):
 
 def test_a_workbook_is_read_from_its_named_sheet(read, tmp_path):
     book = Workbook()
-    book.active.append(["About"])
+    book.active.append(["Meters", 2])
     page = book.create_sheet("Data")
     day = utc("2024-07-15").replace(tzinfo=None)
     for row in (["Meter 7"], [], ["Date", "Time", "kW"], [day, time(0), 1.234], [day, time(1), "2,5"]):
@@ -189,6 +191,27 @@ def test_a_workbook_is_read_from_its_named_sheet(read, tmp_path):
     assert column.starts[1] == utc("2024-07-15T01:00").timestamp()
     with pytest.raises(InputError, match=r"not a whole \.xlsx"):
         read((tmp_path / "f.csv").read_bytes()[:-99])
+
+
+def test_a_sheet_of_notes_is_passed_over(read, tmp_path):
+    book = Workbook()
+    book.active.append(["Exported on 2024-11-13"])
+    book.create_sheet("Data").append(["2024-07-15T00:00Z", 7])
+    book.save(tmp_path / "f.csv")
+    assert read(None).values.tolist() == [7]
+
+
+@pytest.mark.parametrize(("units", "name"), [(",-,", "a"), ("-,°C,kvar", "a °C"), (",m/s,%", "a m/s")])
+def test_a_row_of_units_joins_the_header(read, units, name):
+    column = read(f"time,a,b|{units}|2024-07-15T00:00Z,1,2", column=name)
+    assert (column.name, column.values.tolist()) == (name, [1])
+
+
+def test_the_old_version_of_a_changed_file_is_let_go(read, tmp_path):
+    text = "t,v\n2024-07-15T00:00Z,1"
+    old = [weakref.ref(read(text)), weakref.ref(read_table(text.encode(), tmp_path / "f.csv", None, None))]
+    read(text + "0")
+    assert [each() for each in old] == [None, None]
 
 
 def test_a_workbook_that_unpacks_beyond_the_limit_is_refused(read, tmp_path, monkeypatch):

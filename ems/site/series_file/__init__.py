@@ -9,16 +9,33 @@ from pathlib import Path
 
 from ems.site import limits
 from ems.site.series_file.column import first_few, read_column
+from ems.site.series_file.layout import find_layout
 from ems.site.series_file.options import Column, Options
+from ems.site.series_file.table import read_table
+from ems.site.series_file.timeline import read_timeline
 from ems.site.series_file.weather import TypicalYear, read_weather, weather_format
 from ems.site.text import read_bytes
 
 __all__ = ["Column", "Options", "TypicalYear", "first_few", "read_series"]
 
+_hashes: dict[Path, int] = {}
+"""Of each file's content when it was last read."""
+
 
 def read_series(path: Path, options: Options) -> Column | TypicalYear:
     """Raises `InputError`. A problem has no line if the file cannot be opened or lacks the column."""
-    return _read(_shared(read_bytes(path, limits.SERIES_BYTES)), path, options)
+    data = _shared(read_bytes(path, limits.SERIES_BYTES))
+    if _hashes.get(path, hash(data)) != hash(data):
+        _forget()
+    _hashes[path] = hash(data)
+    return _read(data, path, options)
+
+
+def _forget() -> None:
+    """A service reads each new version of its files, and the old ones must not pile up in the caches."""
+    _hashes.clear()
+    for cached in (_shared, _read, read_table, find_layout, read_timeline):
+        cached.cache_clear()
 
 
 @lru_cache(maxsize=16)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ems.errors import InputError
 from ems.site import limits
+from ems.site.series_file.numbers import is_number
 from ems.site.series_file.options import option, refusal
 from ems.site.text import plain, suggest, unicode_encoding
 
@@ -119,7 +120,13 @@ def _sheet_records(data: bytes, path: Path, sheet: str | None) -> Iterator[tuple
         page.reset_dimensions()  # Many exporters state a wrong size.
     names = [name for name in pages if sheet and name.casefold() == sheet.casefold()]
     if sheet is None:
-        names = [n for n, page in pages.items() if any(map(any, page.iter_rows(1, 100, values_only=True)))]
+        tops = {
+            name: [_text(value) for row in page.iter_rows(1, 100, values_only=True) for value in row]
+            for name, page in pages.items()
+        }
+        filled = [name for name, cells in tops.items() if any(cells)]
+        # A sheet of notes, without one number, is no rival to the data.
+        names = [name for name in filled if any(map(is_number, tops[name]))] or filled
     elif not names:
         raise refusal(f"no sheet {sheet!r}{suggest(sheet, pages)}", path)
     if len(names) > 1:

@@ -16,7 +16,7 @@ from ems.site.series_file.records import Row, is_workbook, sheet_rows, text_rows
 from ems.site.text import suggest
 
 _HOUR_TITLE = re.compile(r"(?:he|h|hr|hour|hora|stunde)? ?0?(\d\d?) ?[ab*]?", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|(\S*/)?[kM]?Wh?|")
+_UNIT = re.compile(r"[\[(].*[\])]|(\S*/)?[kM]?(W|[vV][aA][rR]?)h?|k?W/m[2²]|m/s|°[CF]|%|-|")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +76,12 @@ def read_table(data: bytes, path: Path, encoding: str | None, sheet: str | None)
     top = _header_row(rows[:200])
     if top is None:
         width = max(len(row.cells) for row in rows[:200])
-        body = rows
-        return Table(path, [str(n + 1) for n in range(width)], body[0].line, body, "", mark)
+        return Table(path, [str(n + 1) for n in range(width)], rows[0].line, rows, "", mark)
     line, header = rows[top]
     if sum(map(bool, header)) == 1 and header[0] and sum(map(bool, rows[-1 - (len(rows) > 2)].cells)) > 2:
         header = [str(n + 1) for n in range(max(len(row.cells) for row in rows[:200]))]  # Only a title.
     if top and all(map(_UNIT.fullmatch, header)) and len(rows[top - 1].cells) >= len(header):
-        header = [f"{name} {rows[top].cell(n)}".strip() for n, name in enumerate(rows[top - 1].cells)]
+        header = [f"{name} {rows[top].cell(n).strip('-')}" for n, name in enumerate(rows[top - 1].cells)]
     titles = "\n".join(cell for row in rows[:top] for cell in row.cells if cell)
     body = [row for row in rows[top + 1 :] if row.cells != rows[top].cells]
     return _one_value_a_row(
