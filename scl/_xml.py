@@ -35,8 +35,8 @@ class Warnings:
             message, line = f"there are more faults than these {_MOST_WARNINGS}", None
         self._lines.setdefault(message, line)
 
-    def __iter__(self) -> Iterator[str]:
-        return (f"line {line}: {message}" if line else message for message, line in self._lines.items())
+    def __iter__(self) -> Iterator[tuple[str, int | None]]:
+        return iter(self._lines.items())
 
     def number(self, element: Element, key: str, default: int) -> int:
         text = attribute(element, key)

@@ -134,10 +134,6 @@ class LogicalNode:
         attribute = self.type.attributes.get(path)
         return self.values.get(path, attribute.value if attribute else None)
 
-    def control_model(self, data_object: str) -> str | None:
-        """How a data object is operated, such as `sbo-with-enhanced-security`."""
-        return self.initial(f"{data_object}.ctlModel")
-
 
 @dataclass(frozen=True)
 class LogicalDevice:
@@ -210,5 +206,5 @@ class Document:
 
     id: str
     ieds: tuple[Ied, ...]
-    warnings: tuple[str, ...] = ()
-    """Faults in the file that did not stop it from being read."""
+    warnings: tuple[tuple[str, int | None], ...] = ()
+    """Faults in the file that did not stop it from being read, each with its line."""

@@ -4,9 +4,9 @@ import re
 
 from lxml import etree
 
+from scl._xml import Element
 from scl.model import Attribute, DataObject, Document, Ied, LogicalNode, NodeType, ReportControl
 
-Element = etree._Element
 _NAMESPACE = "http://www.iec.ch/61850/2003/SCL"
 _ACCESS_POINT = "AP1"
 _SELECTORS = {"OSI-PSEL": "00000001", "OSI-SSEL": "0001", "OSI-TSEL": "0001"}

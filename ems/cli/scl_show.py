@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -55,9 +54,8 @@ def _read(file: Path) -> Document:
         raise InputError(Problem(f"cannot be read: {error.strerror}", file)) from None
     except scl.SclError as error:
         raise InputError(Problem(str(error), file, error.line)) from None
-    for warning in document.warnings:
-        found = re.fullmatch(r"line (\d+): (.*)", warning, re.DOTALL)
-        warn(Problem(found[2], file, int(found[1])) if found else Problem(warning, file))
+    for message, line in document.warnings:
+        warn(Problem(message, file, line or None))
     return document
 
 

@@ -65,8 +65,8 @@ def test_attributes_take_their_constraint_type_and_length_from_the_templates():
 
 def test_an_instance_value_overrides_the_value_of_the_type():
     bay = scl.parse(relay()).ieds[0].device("Bay")
-    assert bay.node("Q0XCBR1").control_model("Pos") == "sbo-with-enhanced-security"
-    assert bay.node("Q1XCBR1").control_model("Pos") == "status-only"
+    assert bay.node("Q0XCBR1").initial("Pos.ctlModel") == "sbo-with-enhanced-security"
+    assert bay.node("Q1XCBR1").initial("Pos.ctlModel") == "status-only"
 
 
 def test_report_blocks_take_the_schemas_defaults():
@@ -90,7 +90,7 @@ def test_an_external_entity_is_not_resolved(tmp_path):
 
 def test_a_missing_node_type_is_a_warning():
     document = scl.parse(relay().replace(b'lnType="zero"', b'lnType="gone"'))
-    assert document.warnings == ("line 9: LNodeType gone is missing, so its nodes are empty",)
+    assert document.warnings == (("LNodeType gone is missing, so its nodes are empty", 9),)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_a_fault_is_named_with_its_line(old, new, cause, line):
 )
 def test_a_deviation_that_does_not_matter_is_a_warning(old, new, warning):
     document = scl.parse(relay().replace(old, new))
-    assert [text[: len(warning)] for text in document.warnings] == [warning]
+    assert [f"line {line}: {text}"[: len(warning)] for text, line in document.warnings] == [warning]
     assert document.ieds[0].address.host == "192.0.2.7"
 
 
