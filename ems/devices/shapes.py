@@ -13,6 +13,8 @@ from ems.exchange import Offer, Schedule
 if TYPE_CHECKING:
     import cvxpy as cp
 
+_MOST_STEPS = 30
+
 
 def kvar_per_kw(power_factor: float) -> float:
     return math.tan(math.acos(power_factor))
@@ -34,22 +36,18 @@ def best_in_circle(
     slope: Floats, curvature: Floats, low_kw: Floats | float, high_kw: Floats | float, kva: float
 ) -> Schedule:
     """Minimise slope·x + curvature·x²/2 in each slot, with low ≤ p ≤ high and p² + q² ≤ kva²."""
-
-    def at(multiplier: Floats | float) -> tuple[Floats, Floats]:
-        p, q = -slope / (curvature + multiplier)
-        return np.clip(p, low_kw, high_kw), q
-
-    p, q = at(0.0)
-    outside = np.hypot(p, q) > kva
-    if outside.any():
-        # Apparent power falls as the circle's multiplier grows, so halving finds it. The range spans
-        # many decades, hence the geometric mean.
-        high = 1e3 * np.hypot(*slope) / kva + 1e-100
-        low = 1e-15 * high
-        for _ in range(36):
-            middle = np.sqrt(low * high)
-            too_low = np.hypot(*at(middle)) > kva
-            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-        p, q = at(np.where(outside, high, 0.0))
+    p, q = x = -slope / curvature
+    if (np.hypot(p, q) > kva).any():
+        # Newton's method on 1/|x| climbs to the circle's multiplier from below, and never overshoots.
+        multiplier = np.maximum((np.abs(slope) / kva - curvature).max(axis=0), 0)
+        for _ in range(_MOST_STEPS):
+            x = -slope / (curvature + multiplier)
+            size = np.hypot(*x)
+            if size.max() <= kva * (1 + 1e-12):
+                break
+            shrinkage = (x**2 / (curvature + multiplier)).sum(axis=0)
+            multiplier += np.maximum(size / kva - 1, 0) * size**2 / (shrinkage + 1e-300)
+    # With q at its best, the cost is convex in p. So its bounds only clip it.
+    p = np.clip(x[0], low_kw, high_kw)
     room = np.sqrt(np.maximum(kva**2 - p**2, 0))
     return Schedule(p, np.clip(q, -room, room))

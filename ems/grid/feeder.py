@@ -111,21 +111,22 @@ class Feeder:
     @cached_property
     def series_current(self) -> sparse.csr_array:
         """Branches by buses: from voltages to the current through each impedance, towards its end."""
-        across = sparse.diags_array(1 / self.ratio) @ self._at(self.start) - self._at(self.end)
-        return sparse.csr_array(sparse.diags_array(1 / self.impedance) @ across)
+        return self._across(self.start, self.end, 1 / (self.ratio * self.impedance), -1 / self.impedance)
 
     @cached_property
     def _terminal_current(self) -> sparse.csr_array:
         """From voltages to the currents that enter the branches: at every start, then at every end."""
-        through = [sparse.diags_array(1 / self.ratio.conj()) @ self.series_current, -self.series_current]
-        shunt = sparse.diags_array(1j * np.tile(self.charging, 2)) @ self._at(np.r_[self.start, self.end])
-        return sparse.csr_array(sparse.vstack(through) + shunt)
+        series, shunt, ratio = 1 / self.impedance, 1j * self.charging, self.ratio
+        by_start = np.r_[series / np.abs(ratio) ** 2 + shunt, -series / ratio]
+        by_end = np.r_[-series / ratio.conj(), series + shunt]
+        return self._across(np.tile(self.start, 2), np.tile(self.end, 2), by_start, by_end)
 
     @cached_property
     def gauge_current(self) -> sparse.csr_array:
         """Gauges by buses: from voltages to each gauge's current, as a share of its limit."""
-        rows = self.gauges.branch + len(self.branches) * ~self.gauges.at_start
-        return sparse.csr_array(sparse.diags_array(1 / self.gauges.limit) @ self._terminal_current[rows])
+        current = self._terminal_current[self.gauges.branch + len(self.branches) * ~self.gauges.at_start]
+        current.data /= np.repeat(self.gauges.limit, 2)
+        return current
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
@@ -138,15 +139,17 @@ class Feeder:
     @cached_property
     def inner(self) -> SuperLU:
         """The admittance matrix, factorised with the coupling points cut loose and held at zero."""
-        free = sparse.diags_array(~np.isin(range(len(self.buses)), self.held), dtype=complex)
-        return splu(
-            sparse.csc_array(free @ self.admittance @ free + sparse.eye_array(len(self.buses)) - free)
-        )
+        whole = self.admittance.tocoo()
+        free = ~np.isin(whole.row, self.held) & ~np.isin(whole.col, self.held)
+        places = np.r_[whole.row[free], self.held], np.r_[whole.col[free], self.held]
+        return splu(sparse.csc_array((np.r_[whole.data[free], np.ones(len(self.held))], places), whole.shape))
 
     @cached_property
     def unloaded(self) -> Complexes:
         """The voltages without any load, (buses, 1)."""
-        source = -(self.admittance[:, self.held] @ self.held_voltage)
+        source = np.zeros(len(self.buses), complex)
+        source[self.held] = self.held_voltage
+        source = -(self.admittance @ source)
         source[self.held] = self.held_voltage
         return np.asarray(self.inner.solve(source[:, None]))
 
@@ -156,7 +159,16 @@ class Feeder:
         return sparse.csr_array(self._at(np.array([number[bus] for bus in buses], int)).T)
 
     def _at(self, buses: Indices) -> sparse.csr_array:
-        return sparse.eye_array(len(self.buses), format="csr")[buses]
+        rows = len(buses)
+        return sparse.csr_array((np.ones(rows), buses, np.arange(rows + 1)), (rows, len(self.buses)))
+
+    def _across(
+        self, start: Indices, end: Indices, by_start: Complexes, by_end: Complexes
+    ) -> sparse.csr_array:
+        """A row for each pair of buses, with a factor for either voltage."""
+        factors, buses = np.stack([by_start, by_end], axis=1), np.stack([start, end], axis=1)
+        rows = 2 * np.arange(len(start) + 1)
+        return sparse.csr_array((factors.ravel(), buses.ravel(), rows), (len(start), len(self.buses)))
 
 
 def _circuit(branch: Line | Transformer, kv: float) -> tuple[complex, complex, float, float]:
