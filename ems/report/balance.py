@@ -56,6 +56,8 @@ class Steering:
     shifted_from: Floats
     shifted_to: Floats
     curtailed: Floats
+    saved: Floats
+    """What houses go without for good. A plan does not tell their spared heat or cold from shed load."""
 
 
 def with_role(plan: Plan, role: Role) -> dict[str, DevicePlan]:
@@ -88,27 +90,29 @@ def device_steering(device: DevicePlan) -> Steering | None:
     """None where the device keeps private what it wanted.
 
     What a load goes without is shifted as far as it draws more than it wanted at other times, and
-    shed beyond that.
+    shed beyond that, or saved if it is a house.
     """
     none = np.zeros_like(device.p_kw)
     if device.role not in (Role.LOAD, Role.RENEWABLE):
-        return Steering(none, none, none, none)
+        return Steering(none, none, none, none, none)
     if device.wanted_kw is None:
         return None
     more = np.maximum(device.p_kw - device.wanted_kw, 0)
     if device.role is Role.RENEWABLE:
-        return Steering(none, none, none, more)
+        return Steering(none, none, none, more, none)
     less = np.maximum(device.wanted_kw - device.p_kw, 0)
     made_up = 1.0 if more.sum() >= less.sum() else more.sum() / less.sum()
-    return Steering(less * (1 - made_up), less * made_up, more, none)
+    shifted, lost = less * made_up, less * (1 - made_up)
+    shed, saved = (lost, none) if device.indoor_c is None else (none, lost)
+    return Steering(shed, shifted, more, none, saved)
 
 
 def site_steering(plan: Plan) -> Steering | None:
     """The sum over all devices, or None if any keeps its part private."""
-    total = np.zeros((4, plan.horizon.steps))
+    total = np.zeros((5, plan.horizon.steps))
     for device in plan.devices.values():
         part = device_steering(device)
         if part is None:
             return None
-        total += (part.shed, part.shifted_from, part.shifted_to, part.curtailed)
+        total += (part.shed, part.shifted_from, part.shifted_to, part.curtailed, part.saved)
     return Steering(*total)

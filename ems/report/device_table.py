@@ -42,6 +42,7 @@ def device_rows(plan: Plan) -> tuple[list[DeviceRow], list[DeviceRow]]:
 
 def _row(name: str, device: DevicePlan, hours: float) -> DeviceRow:
     steering = device_steering(device)
+    given_up_kw = steering.shed + steering.saved + steering.curtailed if steering else None
     return DeviceRow(
         name,
         device.role,
@@ -50,6 +51,6 @@ def _row(name: str, device: DevicePlan, hours: float) -> DeviceRow:
         peak_kw=float(np.abs(device.p_kw).max()),
         supplied_kwh=float(np.maximum(-device.p_kw, 0).sum()) * hours,
         consumed_kwh=float(np.maximum(device.p_kw, 0).sum()) * hours,
-        given_up_kwh=float((steering.shed + steering.curtailed).sum()) * hours if steering else None,
+        given_up_kwh=None if given_up_kw is None else float(given_up_kw.sum()) * hours,
         cost=device.cost,
     )

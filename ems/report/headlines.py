@@ -1,6 +1,6 @@
 """The few figures that say what a plan is, worded once for the terminal and the page."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,12 +77,18 @@ def _steering(plan: Plan) -> list[Headline]:
             Headline("Load shed", None, "", "only the loads know their demand"),
             Headline("Renewables curtailed", None, "", "only the sources know their forecasts"),
         ]
-    shed, shifted, curtailed = (
+    shed, shifted, curtailed, saved = (
         number(kw.sum() * plan.horizon.slot_hours)
-        for kw in (steering.shed, steering.shifted_from, steering.curtailed)
+        for kw in (steering.shed, steering.shifted_from, steering.curtailed, steering.saved)
     )
+    loads = [Headline("Load shed", shed, "kWh", f"{shifted} kWh shifted to other times")]
+    if any(device.indoor_c is not None for device in plan.devices.values()):
+        loads = [
+            Headline("Saved in houses", saved, "kWh", "against plain thermostats, with any load they shed"),
+            replace(loads[0], label="Other load shed"),
+        ]
     return [
-        Headline("Load shed", shed, "kWh", f"{shifted} kWh shifted to other times"),
+        *loads,
         Headline("Renewables curtailed", curtailed, "kWh", f"peak {number(steering.curtailed.max())} kW"),
     ]
 

@@ -116,6 +116,7 @@ def steering(plan: Plan) -> Panel:
     above = [("Shifted here", "shifted-to", steered.shifted_to)]
     below = [
         ("Load shed", "shed", -steered.shed),
+        ("Saved in houses", "load", -steered.saved),
         ("Shifted away", "shifted-from", -steered.shifted_from),
         ("Renewables curtailed", "renewable", -steered.curtailed),
     ]

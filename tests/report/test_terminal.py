@@ -2,9 +2,10 @@ import io
 
 from rich.console import Console
 
+from ems.exchange import Role
 from ems.planning.plan import Status
 from ems.report import summary
-from tests.report.plans import hostile, private, village
+from tests.report.plans import build, device, hostile, private, village
 
 
 def printed(plan, site):
@@ -26,6 +27,16 @@ def test_the_summary_gives_what_an_operator_asks_first():
         "Warning: pump is 10 kWh short",
     ):
         assert expected in text
+
+
+def test_what_a_house_saves_against_its_thermostat_is_not_called_shed():
+    devices = {
+        "house": device(Role.LOAD, [6, 1, 1], wanted_kw=[1, 6, 6], indoor_c=[22, 23, 24]),
+        "mill": device(Role.LOAD, [8, 8, 8], wanted_kw=[10, 8, 8]),
+    }
+    text = printed(*build(devices, ["ab"]))
+    assert "Saved in houses 2.5 kWh" in text
+    assert "Other load shed 1.0 kWh 2.5 kWh shifted" in text
 
 
 def test_what_the_devices_keep_private_is_called_so():
