@@ -119,7 +119,14 @@ def fleet(
 def live(
     site: SiteOrName,
     start: Start = None,
-    speed: Annotated[float, typer.Option(min=1, max=3600, help="Simulated seconds in each real one.")] = 120,
+    speed: Annotated[
+        float | None,
+        typer.Option(
+            min=1,
+            max=3600,
+            help="Simulated seconds in each real one. By default a slot takes 30 s, or 1 s for each device.",
+        ),
+    ] = None,
     days: Annotated[int, typer.Option(min=1, max=366, help="Stop after so many simulated days.")] = 30,
     forecast_error: ForecastError = 0.05,
     listen: Listen = "127.0.0.1:9850",

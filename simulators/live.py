@@ -18,10 +18,12 @@ from ems.clock import Clock
 from ems.service.assembly import open_service
 from ems.service.loop import Service
 from ems.service.timetable import current_slot
-from ems.site.site import load_site
+from ems.site.site import Site
 from ems.systemd import log_to_journal
 from simulators.fleet import running_fleet
 from simulators.repeating import repeat_site
+
+_SHORTEST_SLOT_S = 30
 
 
 def run_live(
@@ -29,13 +31,13 @@ def run_live(
     start: datetime | None,
     listen: tuple[str, int],
     *,
-    speed: float,
+    speed: float | None,
     days: int,
     forecast_error: float,
 ) -> None:
     """Returns after `days` on the simulated clock, or on SIGTERM."""
-    check_site(site_path, now=datetime.now(UTC))
-    site = load_site(site_path)
+    site = check_site(site_path, now=datetime.now(UTC)).site
+    speed = speed or _usual_speed(site)
     start = site.horizon_from(start or datetime.now(UTC)).start
     with ExitStack() as stack:
         signals = stack.enter_context(Signals())
@@ -55,6 +57,11 @@ def run_live(
         end.start()
         stack.callback(end.cancel)
         signals.run(service)
+
+
+def _usual_speed(site: Site) -> int:
+    """Slow enough to negotiate in every slot, which takes longer with each device."""
+    return max(60 * site.horizon.step_minutes // max(_SHORTEST_SLOT_S, len(site.devices)), 1)
 
 
 def with_breaker(copy: Path) -> Path:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from ems.planning import plan as plans
-from ems.planning.plan import Plan
 from ems.service.status import Outcome, Status
 
 STUCK_AFTER_S = 60
@@ -39,24 +38,12 @@ def health(status: Status, monotonic: float) -> Health:
     return Health(State.FAILING if grave else State.DEGRADED if lesser else State.OK, (*grave, *lesser))
 
 
-def slot_now(status: Status) -> int | None:
-    """The plan's slot at the status's time. None if no plan covers that time."""
-    if status.plan is None:
-        return None
-    horizon = status.plan.horizon
-    return (
-        (status.time - horizon.start) // horizon.step if horizon.start <= status.time < horizon.end else None
-    )
-
-
 def _grave_faults(status: Status, monotonic: float) -> list[str]:
     faults, plan = [], status.plan
     if (silence := monotonic - status.beat) > STUCK_AFTER_S:
         faults.append(f"the planning loop has been stuck for {silence:.0f} s")
     if plan is None:
         faults.append("no plan is in force")
-    elif slot_now(status) is None:
-        faults.append(f"no plan covers the present: the last one {_span(plan)}")
     elif plan.islanded != status.islanded:
         faults.append(
             f"the site is {_mode(status.islanded)}, but the plan is for {_mode(plan.islanded)} running"
@@ -85,10 +72,6 @@ def _lesser_faults(status: Status) -> list[str]:
     if status.plan and status.plan.status is plans.Status.DEGRADED:
         faults.append("the plan leaves some needs unmet")
     return faults
-
-
-def _span(plan: Plan) -> str:
-    return f"runs from {plan.horizon.label(0)} to {plan.horizon.label(plan.horizon.steps)}"
 
 
 def _mode(islanded: bool) -> str:

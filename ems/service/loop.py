@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 _TICK_S = 0.5
 _SETTLING_S = 2.0
 """How long a new link may take to reach every device before any counts as missing."""
-_LEAST_BUDGET_S = 5.0
 _LONGEST_BACKOFF_S = 120.0
 _OUTCOMES = {
     InfeasibleError: Outcome.INFEASIBLE,
@@ -58,10 +57,15 @@ class Service:
         self._peak = PeakMeter(store)
         records = self._commits.records
         self._islanded = records[-1].plan.islanded if records else not installation.site.grid.connected
+        self._planning_for = self._islanded
+        """The breaker's position that the negotiation under way assumes."""
         self._now, self._steady_s = clock.now(), 0.0
+        """The time of the last beat, and the seconds until then with the clock's steps back left out."""
         self._asked = ""
+        """A reason to plan that the situation does not show."""
         self._last_run: Run | None = None
         self._failed: object = None
+        """The attempt that last failed, and now waits until `_retry_s`."""
         self._backoff_s = self._retry_s = 0.0
         self._breaker_fault = ""
         self._fingerprint = lru_cache(1)(lambda _, horizon: timetable.fingerprint(installation.site, horizon))
@@ -88,10 +92,17 @@ class Service:
     def tick(self) -> None:
         self._read_files()
         self._beat()
-        faults = {name: each.fault for name, each in self._survey.devices.items()}
-        unsure = any(faults.values()) or self._survey.breaker_fault
+        survey = self._survey
+        unsure = survey.breaker_fault or any(each.fault for each in survey.devices.values())
         if unsure and time.monotonic() - self._installation.opened < _SETTLING_S:
             return
+        self._observe()
+        self._mend()
+        self._plan_if_needed()
+        self._publish()
+
+    def _observe(self) -> None:
+        faults = {name: each.fault for name, each in self._survey.devices.items()}
         self._roster.observe(faults, self._steady_s, self._trial)
         self._commits.observe(
             {name: each.plan_id for name, each in self._survey.devices.items() if not each.fault}
@@ -103,24 +114,25 @@ class Service:
             )
         self._breaker_fault = self._survey.breaker_fault
 
+    def _mend(self) -> None:
         situation, records = self._situation(), self._commits.records
-        present = [name for name in faults if name not in situation.absent]
         if records and not timetable.misfit(records[-1], situation):
+            present = [name for name in self._survey.devices if name not in situation.absent]
             self._drop(self._commits.mend(self._installation.link, present, self._now))
-            situation = self._situation()
+
+    def _plan_if_needed(self) -> None:
+        situation = self._situation()
         lead = timetable.lead_time(situation.site, self._clock.speed)
-        need = timetable.need(records, situation, lead, self._asked)
+        need = timetable.need(self._commits.records, situation, lead, self._asked)
         # Only the very same attempt waits: islanding must not sit out the backoff of another failure.
         attempt = need, situation.islanded, situation.absent, self._installation.revision
         waiting = attempt == self._failed and self._steady_s < self._retry_s
-        if need and not waiting and len(situation.absent) < len(faults):
-            budget_s = max(0.75 * lead.total_seconds() / self._clock.speed, _LEAST_BUDGET_S)
-            if self._run(need, situation, budget_s):
+        if need and not waiting and len(situation.absent) < len(situation.site.devices):
+            if self._run(need, situation):
                 self._failed, self._backoff_s = None, 0.0
             else:
                 self._backoff_s = min(max(2 * self._backoff_s, 1), _LONGEST_BACKOFF_S)
                 self._failed, self._retry_s = attempt, self._steady_s + self._backoff_s
-        self._publish()
 
     def _read_files(self) -> None:
         if not self.reload_requested:
@@ -145,11 +157,11 @@ class Service:
         inputs = self._fingerprint(self._installation.revision, records[-1].plan.horizon) if records else ""
         return Situation(self._now, site, self._islanded, frozenset(self._roster.absent), inputs)
 
-    def _run(self, need: Need, situation: Situation, budget_s: float) -> bool:
+    def _run(self, need: Need, situation: Situation) -> bool:
         """Plan and commit. Returns False if that failed."""
         began, progress = time.monotonic(), Progress(self._roster.absent)
         try:
-            plan = self._negotiate(need, situation, progress, budget_s)
+            plan = self._negotiate(need, situation, progress)
             situation = replace(situation, now=self._now, absent=frozenset(progress.absent))
             self._drop(self._commits.commit(self._installation.link, plan, need.reason, situation))
         except _OvertakenError:
@@ -171,13 +183,14 @@ class Service:
             need.reason,
             outcome,
             time.monotonic() - began,
+            progress.rounds,
             tuple(progress.convergence),
             tuple(progress.round_seconds),
         )
         self.on_run(self._last_run)
         return outcome in (Outcome.OPTIMAL, Outcome.FEASIBLE, Outcome.DEGRADED)
 
-    def _negotiate(self, need: Need, situation: Situation, progress: Progress, budget_s: float) -> Plan:
+    def _negotiate(self, need: Need, situation: Situation, progress: Progress) -> Plan:
         self._planning_for = situation.islanded
         self.negotiating = True
         try:
@@ -187,7 +200,7 @@ class Service:
                 progress,
                 islanded=situation.islanded,
                 previous=self._commits.as_held(),
-                budget_s=budget_s,
+                budget_s=timetable.budget_s(situation.site),
             )
             self._between_rounds()
             return plan
@@ -241,7 +254,6 @@ class Service:
                 each.latency_s,
                 each.rejected_answers,
                 each.p_kw,
-                each.q_kvar,
                 each.charge_percent,
             )
             for name, each in self._survey.devices.items()

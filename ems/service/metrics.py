@@ -8,11 +8,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ems.planning import plan as plans
-from ems.service.health import State, health, slot_now
+from ems.service.health import State, health
 from ems.service.status import Outcome, Run, Status
 
 # The only values that the `round` label ever takes: dense where residuals fall fast, sparse later.
-CURVE_ROUNDS = (*range(1, 31), *range(35, 101, 5), *range(120, 201, 20), *range(300, 1001, 100))
+_CURVE_ROUNDS = (*range(1, 31), *range(35, 101, 5), *range(120, 201, 20), *range(300, 1001, 100))
 
 
 class Metrics:
@@ -89,7 +89,7 @@ def _service(status: Status) -> Iterator[Metric]:
 
 def _plan(status: Status) -> Iterator[Metric]:
     plan, network = status.plan, status.site.network
-    left = (plan.horizon.end - status.time).total_seconds() if plan and slot_now(status) is not None else 0
+    left = (plan.horizon.end - status.time).total_seconds() if plan else 0
     yield _one("plan_remaining_seconds", "Time until the plan in force runs out; 0 without one.", left)
     if plan is None:
         return
@@ -121,12 +121,10 @@ def _plan(status: Status) -> Iterator[Metric]:
 
 def _last_run(run: Run) -> Iterator[Metric]:
     yield _one("last_run_duration_seconds", "Time that the last run took.", run.seconds)
-    yield _one(
-        "last_run_rounds", "Rounds of the last run.", max(len(run.round_seconds), len(run.convergence))
-    )
+    yield _one("last_run_rounds", "Rounds of the last run.", run.rounds)
     if not run.convergence:
         return
-    curve = {str(n): run.convergence[n - 1] for n in CURVE_ROUNDS if n <= len(run.convergence)}
+    curve = {str(n): run.convergence[n - 1] for n in _CURVE_ROUNDS if n <= len(run.convergence)}
     end = run.convergence[-1]
     primal, dual = "Largest mismatch of power", "Mean mismatch of price, in money per kWh,"
     yield _one("last_run_primal_residual_watts", f"{primal} as the last run ended.", _watts(end.primal_kw))
@@ -146,8 +144,7 @@ def _last_run(run: Run) -> Iterator[Metric]:
 
 
 def _devices(status: Status) -> Iterator[Metric]:
-    devices, slot = status.devices.items(), slot_now(status)
-    planned = status.plan.devices if status.plan and slot is not None else {}
+    devices, planned = status.devices.items(), status.plan.devices if status.plan else {}
 
     def gauge(name: str, text: str, values: Mapping[str, float | None]) -> Metric:
         return _each(f"device_{name}", text, "device", values)
@@ -163,7 +160,7 @@ def _devices(status: Status) -> Iterator[Metric]:
     yield gauge(
         "planned_power_watts",
         "Consumption planned for the present slot.",
-        {name: _watts(d.p_kw[slot or 0]) for name, d in planned.items()},
+        {name: _watts(d.p_kw[status.slot]) for name, d in planned.items()},
     )
     yield gauge(
         "charge_ratio",

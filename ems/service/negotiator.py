@@ -9,6 +9,7 @@ import numpy as np
 
 from ems.errors import UnreachableError
 from ems.exchange import Answer, Controllers, Nameplate, Offer
+from ems.link.mms.site_link import OwnDataError
 from ems.planning.plan import Plan, Residuals, Status
 from ems.planning.rolling import RollingPlanner
 from ems.service.coverage import Scope, reach
@@ -16,17 +17,6 @@ from ems.site.horizon import Horizon
 
 _LEAST_SHARE = 0.25
 """One device's forecast may cut the site's horizon to this share. Below it, the device is left out."""
-_OWN_DATA = "its own data"
-"""How the link begins the cause of a device that finds fault with its own files."""
-
-
-@dataclass(frozen=True)
-class _Present:
-    nameplates: Mapping[str, Nameplate]
-    link: Controllers
-
-    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
-        return self.link.exchange(offers)
 
 
 @dataclass
@@ -35,7 +25,23 @@ class Progress:
 
     absent: dict[str, str]
     convergence: list[Residuals] = field(default_factory=list)
+    """Of the latest start."""
     round_seconds: list[float] = field(default_factory=list)
+    rounds: int = 0
+    """Every exchange, with those that failed and the trial offers."""
+
+
+@dataclass(frozen=True)
+class _Present:
+    """The link for one run. Its nameplates stand still, so that only an `absent` device is ever carried."""
+
+    nameplates: Mapping[str, Nameplate]
+    link: Controllers
+    progress: Progress
+
+    def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
+        self.progress.rounds += 1
+        return self.link.exchange(offers)
 
 
 class Negotiator:
@@ -53,7 +59,7 @@ class Negotiator:
         previous: Plan | None,
         budget_s: float,
     ) -> Plan:
-        mark = time.monotonic()
+        began = mark = time.monotonic()
         deadline, reprieve_s = mark + budget_s, budget_s / 4
 
         def out_of_time() -> bool:
@@ -66,8 +72,7 @@ class Negotiator:
             self._between_rounds()
             mark = time.monotonic()
 
-        # A device is in the plan's `absent` exactly if the planner carried it, whenever its link changes.
-        present = _Present(dict(link.nameplates), link)
+        present = _Present(dict(link.nameplates), link, progress)
         for member in scope.site.devices:
             if member.name not in present.nameplates:
                 progress.absent.setdefault(member.name, "it does not answer")
@@ -85,10 +90,15 @@ class Negotiator:
                     on_round=on_round,
                 )
             except UnreachableError as error:
-                scope = self._without(error.devices, scope, link, progress)
+                scope = self._without(error, scope, present, progress)
             else:
-                status = Status.DEGRADED if scope.guessed else plan.status
-                return replace(plan, status=status, warnings=(*plan.warnings, *scope.warnings))
+                return replace(
+                    plan,
+                    status=Status.DEGRADED if scope.guessed else plan.status,
+                    rounds=progress.rounds,
+                    seconds=time.monotonic() - began,
+                    warnings=(*plan.warnings, *scope.warnings),
+                )
             self._between_rounds()
             mark = time.monotonic()
             if mark > deadline - reprieve_s:
@@ -96,13 +106,12 @@ class Negotiator:
                 deadline, reprieve_s = mark + reprieve_s, reprieve_s / 2
         raise UnreachableError(progress.absent)
 
-    def _without(
-        self, failed: Mapping[str, str], scope: Scope, link: Controllers, progress: Progress
-    ) -> Scope:
+    def _without(self, error: UnreachableError, scope: Scope, link: Controllers, progress: Progress) -> Scope:
         """Leave the failed devices out, except those that a shorter horizon would suit."""
         tried, least = scope.horizon.steps, _LEAST_SHARE * scope.site.horizon.steps
-        for name, cause in failed.items():
-            steps = self._reach(link, name, scope.horizon) if cause.startswith(_OWN_DATA) else 0
+        own_data = error.own_data if isinstance(error, OwnDataError) else ()
+        for name, cause in error.devices.items():
+            steps = self._reach(link, name, scope.horizon) if name in own_data else 0
             if not least <= steps < tried:
                 progress.absent[name] = cause
             elif steps < scope.horizon.steps:

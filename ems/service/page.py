@@ -1,7 +1,7 @@
 """`/`: the service as an operator sees it. The server draws all of it; the page only asks again."""
 
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache
 from importlib.metadata import version
 
@@ -9,14 +9,13 @@ import numpy as np
 from jinja2 import ChoiceLoader, PackageLoader
 
 from ems.exchange import Role
-from ems.planning.plan import Plan
 from ems.report import panels
 from ems.report.chart import Axis, Mark, Trace, chart, sparkline
 from ems.report.headlines import Headline, headlines, scope, verdict
 from ems.report.page import TEMPLATES, inline_script
 from ems.report.panels import Panel
 from ems.report.wording import count, number
-from ems.service.health import Health, slot_now
+from ems.service.health import Health
 from ems.service.status import DeviceStatus, Status
 
 _TEMPLATES = TEMPLATES.overlay(
@@ -62,15 +61,15 @@ def _clock(time: datetime, status: Status) -> str:
 
 
 def _headlines(status: Status) -> list[Headline]:
-    plan, slot, devices = status.plan, slot_now(status), status.devices.values()
+    plan, devices = status.plan, status.devices.values()
     linked = [device for device in devices if not device.fault]
     holding = f"{sum(device.on_plan for device in linked):,} holding the committed plan"
     lines = [Headline("Devices linked", f"{len(linked):,}", f"of {len(devices):,}", holding)]
-    if plan and slot is not None:
+    if plan:
         left = (plan.horizon.end - status.time).total_seconds() / 3600
         made = f"made {_clock(status.plan_made, status)}" if status.plan_made else ""
         lines.append(Headline("Plan lasts another", number(left), "h", made))
-        grid_kw = 0.0 if plan.islanded else plan.grid.p_kw[slot]
+        grid_kw = 0.0 if plan.islanded else plan.grid.p_kw[status.slot]
         way = "export" if grid_kw < 0 else "import"
         lines.append(Headline(f"Grid {way}", number(abs(grid_kw)), "kW", "planned for this slot"))
         figures = (line for line in headlines(plan, status.site) if line.label in _PLAN_FIGURES)
@@ -87,43 +86,24 @@ def _dispatch(status: Status) -> Panel:
     if plan is None:
         return Panel(title, "There is none.")
     panel = _drawn_dispatch(plan)
-    if slot_now(status) is None:
-        return Panel("Last plan", f"It does not cover the present. {_about(plan)}", panel.charts)
     share = (status.time - plan.horizon.start) / (plan.horizon.end - plan.horizon.start)
     charts = tuple(replace(each, now_percent=round(100 * share, 1)) for each in panel.charts)
-    return Panel(title, f"{_about(plan)} {panel.note}", charts)
-
-
-def _about(plan: Plan) -> str:
-    return f"{scope(plan)}. {plan.status.capitalize()}, {verdict(plan)}."
+    return Panel(title, f"{scope(plan)}. {plan.status.capitalize()}, {verdict(plan)}. {panel.note}", charts)
 
 
 def _tracking(status: Status) -> Panel:
     title = "Measured against planned"
     samples = np.array([(time.timestamp(), *kw) for time, *kw in status.history]).reshape(-1, 3)
-    samples = samples[np.isfinite(samples).all(axis=1)]
-    # After the clock has been set back, older samples would lie in the future.
-    steps_back = np.flatnonzero(np.diff(samples[:, 0]) < 0)
-    seconds, planned, measured = samples[steps_back[-1] + 1 if steps_back.size else 0 :].T
-    if len(seconds) < 2 or seconds[0] == seconds[-1]:
+    seconds, planned, measured = samples.T
+    if len(seconds) < 2:
         return Panel(title, "There are not enough measurements yet.")
     instants = np.linspace(seconds[0], seconds[-1], _MOST_SAMPLES)
     latest = np.searchsorted(seconds, instants, side="right") - 1
-    zone, span = status.site.timezone, seconds[-1] - seconds[0]
-    every = next((each for each in _TICK_SECONDS if span <= 6 * each), int(span / 6))
-    offset = status.time.astimezone(zone).utcoffset()
-    first = seconds[0] + -(seconds[0] + (offset.total_seconds() if offset else 0)) % every
-    form = "%H:%M:%S" if every < 60 else "%H:%M" if every < 43200 else "%d %b %H:%M"
+    zone = status.site.timezone
     axis = Axis(
         f"Time in {zone.key}",
         [_clock(datetime.fromtimestamp(second, zone), status) for second in seconds[latest]],
-        [
-            (
-                _MOST_SAMPLES * (tick - seconds[0]) / span,
-                f"{datetime.fromtimestamp(round(tick), zone):{form}}",
-            )
-            for tick in np.arange(first, seconds[-1], every)
-        ],
+        _ticks(seconds[0], seconds[-1], status.time.astimezone(zone)),
     )
     traces = [
         Trace("Measured", "grid", Mark.STEPS, measured[latest]),
@@ -132,14 +112,28 @@ def _tracking(status: Status) -> Panel:
     return Panel(title, "The devices’ consumption less their generation.", (chart(axis, "kW", traces),))
 
 
+def _ticks(first_s: float, last_s: float, local: datetime) -> list[tuple[float, str]]:
+    """Round times between two timestamps, on the clock of `local`, with their places among the samples."""
+    span = last_s - first_s
+    every = next((each for each in _TICK_SECONDS if span <= 6 * each), int(span / 6))
+    offset_s = (local.utcoffset() or timedelta()).total_seconds()
+    form = "%H:%M:%S" if every < 60 else "%H:%M" if every < 43200 else "%d %b %H:%M"
+    return [
+        (
+            _MOST_SAMPLES * (tick - first_s) / span,
+            f"{datetime.fromtimestamp(round(tick), local.tzinfo):{form}}",
+        )
+        for tick in np.arange(first_s + -(first_s + offset_s) % every, last_s, every)
+    ]
+
+
 def _convergence(status: Status) -> Panel:
     title, run = "Convergence of the last run", status.last_run
     if run is None:
         return Panel(title, "No run has ended since the service started.")
-    rounds = max(len(run.round_seconds), len(run.convergence))
     note = (
         f"Ended {run.outcome.replace('_', ' ')} at {_clock(run.ended, status)}, after "
-        f"{count(rounds, 'round')} and {number(run.seconds, 2)} s. Reason for the run: {run.reason}."
+        f"{count(run.rounds, 'round')} and {number(run.seconds, 2)} s. Reason for the run: {run.reason}."
     )
     finite = [each for each in run.convergence if np.isfinite([each.primal_kw, each.dual_per_kwh]).all()]
     return Panel(title, note, panels.residual_charts(finite, status.site.currency) if finite else ())
@@ -147,13 +141,13 @@ def _convergence(status: Status) -> Panel:
 
 def _rows(status: Status) -> list[_Row]:
     """Devices in trouble come first, so that they are in view on a site too large to list."""
-    planned, slot = status.plan.devices if status.plan else {}, slot_now(status)
+    planned = status.plan.devices if status.plan else {}
     ranked = sorted(status.devices.items(), key=lambda entry: (not entry[1].fault, entry[1].on_plan))
     rows = []
     for name, state in ranked[:_MOST_DEVICES]:
         if device := planned.get(name):
             outline = sparkline(device.p_kw if device.role is Role.LOAD else -device.p_kw)
-            rows.append(_Row(name, state, device.role, outline, None if slot is None else device.p_kw[slot]))
+            rows.append(_Row(name, state, device.role, outline, device.p_kw[status.slot]))
         else:
             rows.append(_Row(name, state))
     return rows

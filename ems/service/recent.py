@@ -9,6 +9,7 @@ from ems.clock import Clock
 from ems.planning.plan import Plan
 from ems.service.status import DeviceStatus, Notice
 
+_MOST_NOTICES = 50
 _SAMPLES_PER_SLOT = 12
 
 
@@ -21,7 +22,7 @@ class RecentWarnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
         others = [each for each in self.notices if each.text != text]
-        self.notices = (*others[-49:], Notice(self._clock.now(), text))
+        self.notices = (*others, Notice(self._clock.now(), text))[-_MOST_NOTICES:]
 
 
 class PowerHistory:
@@ -30,7 +31,7 @@ class PowerHistory:
 
     def sample(self, now: datetime, plan: Plan, devices: Mapping[str, DeviceStatus]) -> None:
         """Both sums run over the devices that have a measurement, so that they can be compared."""
-        while self.samples and self.samples[-1][0] > now:
+        while self.samples and self.samples[-1][0] > now:  # The clock was set back.
             self.samples.pop()
         if self.samples and now - self.samples[-1][0] < plan.horizon.step / _SAMPLES_PER_SLOT:
             return

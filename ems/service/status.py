@@ -29,6 +29,7 @@ class Run:
     reason: str
     outcome: Outcome
     seconds: float
+    rounds: int
     convergence: tuple[Residuals, ...]
     round_seconds: tuple[float, ...]
 
@@ -42,7 +43,6 @@ class DeviceStatus:
     latency_s: float | None = None
     rejected_answers: int = 0
     p_kw: float | None = None
-    q_kvar: float | None = None
     charge_percent: float | None = None
 
 
@@ -63,7 +63,7 @@ class Status:
     breaker_fault: str = ""
     """Why the coupling breaker's position is unknown, on a site that names one."""
     plan: Plan | None = None
-    """The plan in force."""
+    """The plan in force, which covers `time`."""
     plan_made: datetime | None = None
     store_fault: str = ""
     """Why plans cannot be stored, such as a full disk."""
@@ -75,3 +75,8 @@ class Status:
     """Recent samples of the devices' summed planned and measured kW, oldest first."""
     warnings: tuple[Notice, ...] = ()
     """The most recent ones, oldest first."""
+
+    @property
+    def slot(self) -> int:
+        """The present slot of the plan in force, or 0 without one."""
+        return (self.time - self.plan.horizon.start) // self.plan.horizon.step if self.plan else 0

@@ -39,6 +39,11 @@ def lead_time(site: Site, speed: float) -> timedelta:
     return min(timedelta(minutes=site.horizon.step_minutes) / 4, _LONGEST_LEAD * max(speed, 1))
 
 
+def budget_s(site: Site) -> float:
+    """The real seconds that a negotiation may take. On a faster clock, a late plan is better than none."""
+    return 0.75 * lead_time(site, speed=1).total_seconds()
+
+
 def current_slot(site: Site, now: datetime) -> datetime:
     return site.next_slot(now) - timedelta(minutes=site.horizon.step_minutes)
 

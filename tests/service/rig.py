@@ -59,9 +59,10 @@ class Witness(Station):
     def __init__(self, *arguments, commitments, **options):
         super().__init__(*arguments, **options)
         self.on_answer = self.on_commit = lambda: None
-        self._commitments = commitments
+        self.answers, self._commitments = 0, commitments
 
     def answer(self, offer):
+        self.answers += 1
         self.on_answer()
         return super().answer(offer)
 

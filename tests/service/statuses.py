@@ -19,8 +19,8 @@ def healthy(example=village, **changes):
         "islanded": False,
         "plan": plan,
         "plan_made": NOW - timedelta(minutes=15),
-        "devices": dict.fromkeys(plan.devices, DeviceStatus("", True, 0.012, 0, 82.5, 20, 60)),
-        "last_run": Run(NOW, "new slot", Outcome.OPTIMAL, 0.4, plan.convergence, (0.2, 0.04, 0.04)),
+        "devices": dict.fromkeys(plan.devices, DeviceStatus("", True, 0.012, 0, 82.5, 60)),
+        "last_run": Run(NOW, "next slot", Outcome.OPTIMAL, 0.4, 3, plan.convergence, (0.2, 0.04, 0.04)),
         "history": tuple((NOW - timedelta(minutes=9 - n), -40, -30 - n) for n in range(10)),
     }
     return Status(**fields | changes)

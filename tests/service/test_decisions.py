@@ -3,10 +3,13 @@ from datetime import timedelta
 
 import pytest
 
+from ems.service.recent import PowerHistory
 from ems.service.roster import Roster
+from ems.service.status import DeviceStatus
 from ems.service.store import Record
 from ems.service.timetable import Situation, misfit
 from ems.site.site import load_site
+from tests.report.plans import village
 from tests.sites import MIDNIGHT, plan_small
 
 
@@ -25,6 +28,14 @@ def test_a_plan_may_be_sent_again_only_while_it_fits(tmp_path, change, reason):
     record = Record(1, MIDNIGHT, MIDNIGHT, "test", frozenset(), "these", plan)
     situation = Situation(MIDNIGHT, load_site(tmp_path), False, frozenset(), "these")
     assert misfit(record, replace(situation, **change)) == reason
+
+
+def test_measurements_from_before_the_clock_was_set_back_are_forgotten():
+    history, (plan, _) = PowerHistory(), village()
+    for minute in (10, 40, 70, 35):
+        now = plan.horizon.start + timedelta(minutes=minute)
+        history.sample(now, plan, {"homes": DeviceStatus("", p_kw=minute)})
+    assert [(planned, measured) for _, planned, measured in history.samples] == [(100, 10), (80, 35)]
 
 
 def test_a_flapping_device_waits_twice_as_long_each_time_and_is_forgiven_in_the_end():

@@ -12,6 +12,7 @@ from ems.link.mms.scd import breaker_ied
 from ems.link.station import RefusedPlanError
 from ems.planning.rolling import RollingPlanner
 from ems.service.assembly import open_service
+from ems.service.negotiator import Negotiator
 from ems.service.status import Outcome
 from ems.site.site import load_site
 from ems.systemd import Notifier
@@ -23,8 +24,8 @@ MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 
 
 class Bench(Rig):
-    def __init__(self, folder, devices=DEVICES, now=MIDNIGHT + 10 * MINUTE, **keys):
-        super().__init__(folder, devices, HandClock(), **keys)
+    def __init__(self, folder, devices=DEVICES, now=MIDNIGHT + 10 * MINUTE, speed=1, **keys):
+        super().__init__(folder, devices, HandClock(speed), **keys)
         self.clock.set(now)
         self.start(*devices)
         self.service, _ = self.enter_context(
@@ -62,6 +63,31 @@ def test_the_next_plan_is_committed_before_its_slot_and_holds_from_its_start(ben
     assert len(rig.stored()) == 2
 
 
+def test_a_house_a_car_and_a_committed_generator_carry_their_state_from_plan_to_plan(bench):
+    house = {"type": "house", "hvac": {"kw": 2}, "ambient_c": 35, "setpoint_c": 23, "forecast_kw": 1}
+    car = {"type": "ev", "capacity_kwh": 20, "initial_kwh": 2, "arrival_kwh": 2, "target_kwh": 10}
+    car |= {"arrival": "22:00", "departure": "04:00", "max_charge_kw": 4}
+    diesel = {"type": "generator", "min_kw": 10, "max_kw": 20, "cost_per_kwh": 0.3, "min_up_h": 2}
+    prices = (0.1, 0.9, 0.15, 0.2, 0.2, 0.2, 0.2, 0.2)
+    rig = bench(
+        devices={"house": house, "car": car, "diesel": diesel}, now=MIDNIGHT, grid={"price_per_kwh": prices}
+    )
+    drawn, indoor_c = {name: [] for name in rig.stations}, []
+    for hour in range(4):
+        for name, station in rig.stations.items():
+            station.tick(MIDNIGHT + hour * HOUR)
+            station.tick(MIDNIGHT + hour * HOUR + 58 * MINUTE)
+            drawn[name].append(station.measurement.power.real)
+        indoor_c.append(rig.stations["house"].device.initial_c)
+        rig.at(MIDNIGHT + hour * HOUR + 58 * MINUTE)
+        assert rig.agreed(reason="next slot")
+    # The car takes the two cheapest hours. The diesel starts for the dear one, and then may not stop.
+    assert drawn["car"] == pytest.approx([4, 0, 4, 0], abs=0.1)
+    assert drawn["diesel"] == pytest.approx([0, -20, -10, 0], abs=0.1)
+    assert {round(kw, 1) for kw in drawn["house"]} == {1, 3}
+    assert indoor_c == pytest.approx([23] * 4, abs=2)
+
+
 def test_import_up_to_the_peak_of_an_earlier_slot_is_free_of_the_demand_charge(bench):
     devices = {"mill": {**LOAD, "forecast_kw": (100, *[70] * 7)}}
     rig = bench(devices=devices, now=MIDNIGHT, grid={"demand_charge": {"cost_per_kw": 0.4}})
@@ -91,6 +117,13 @@ def test_after_a_clock_step_the_plan_in_force_starts_in_the_present_slot(bench, 
     assert status.plan.horizon.start == MIDNIGHT + hours * HOUR
     assert rig.agreed(start=status.plan.horizon.start.isoformat())
     assert len(rig.stored()) == 2
+
+
+def test_a_plan_that_runs_out_with_no_successor_is_no_longer_in_force(bench):
+    rig = bench()
+    rig.stop(*DEVICES)
+    assert rig.at(MIDNIGHT + 4 * HOUR - MINUTE).slot == 3
+    assert rig.at(MIDNIGHT + 4 * HOUR).plan is None
 
 
 def test_a_broken_price_file_keeps_the_last_prices_and_a_mended_one_is_taken_up(bench):
@@ -133,6 +166,7 @@ def test_a_forecast_that_runs_out_shortens_the_plan_and_then_leaves_its_device_o
     plan = rig.service.status.plan
     assert (plan.horizon.steps, plan.status) == (5, "optimal")
     assert "the data of shop end" in plan.warnings[0]
+    assert plan.rounds == rig.stations["shop"].answers > len(plan.convergence)
 
     plan = rig.at(MIDNIGHT + 4 * HOUR).plan
     assert (plan.horizon.steps, plan.status) == (8, "degraded")
@@ -245,6 +279,15 @@ def test_a_negotiation_that_islanding_overtakes_is_never_committed(tmp_path):
         rig.stations["mill"].on_answer = trip
         until(lambda: service.tick() or rig.stored())
         assert [plan["islanded"] for plan in rig.stored()] == [True]
+
+
+def test_a_faster_clock_does_not_shorten_the_time_to_negotiate(tmp_path, monkeypatch):
+    budgets, plan = [], Negotiator.plan
+    monkeypatch.setattr(
+        Negotiator, "plan", lambda *given, **keys: budgets.append(keys["budget_s"]) or plan(*given, **keys)
+    )
+    with Bench(tmp_path, speed=3600):
+        assert budgets == [0.75 * 180]
 
 
 def test_the_watchdog_is_fed_after_every_round(bench, monkeypatch):

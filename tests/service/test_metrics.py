@@ -1,7 +1,6 @@
 import re
 import subprocess
 from dataclasses import replace
-from datetime import timedelta
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -11,7 +10,7 @@ from ems.service.metrics import Metrics
 from ems.service.status import DeviceStatus, Outcome
 from tests.conftest import ROOT
 from tests.report.plans import hostile
-from tests.service.statuses import NOW, healthy, with_devices
+from tests.service.statuses import healthy, with_devices
 
 
 def scrape(status, *runs):
@@ -70,9 +69,8 @@ def test_a_long_run_makes_a_bounded_number_of_series():
     assert seen["ems_last_run_primal_residual_watts"] == pytest.approx(0.2)
 
 
-@pytest.mark.parametrize("changes", [{"plan": None, "last_run": None}, {"time": NOW + timedelta(days=1)}])
-def test_without_a_plan_for_the_present_nothing_is_planned_and_no_time_remains(changes):
-    seen = scrape(healthy(**changes))
+def test_without_a_plan_nothing_is_planned_and_no_time_remains():
+    seen = scrape(healthy(plan=None, last_run=None))
     assert (seen["ems_plan_remaining_seconds"], seen["ems_health failing"]) == (0, 1)
     assert not any(name.startswith("ems_device_planned") for name in seen)
 

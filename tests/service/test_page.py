@@ -98,20 +98,14 @@ def test_a_service_with_nothing_yet_says_so(watch):
     assert page.locator(".plot").count() == 0
 
 
-def test_a_plan_that_ran_out_is_not_called_in_force_even_if_the_tariff_is_gone(watch, tmp_path):
+def test_the_prices_are_drawn_even_if_the_tariff_no_longer_covers_the_plan(watch, tmp_path):
     (tmp_path / "prices.csv").write_text("time,price\n2026-07-16T00:00Z,0.1\n2026-07-16T01:00Z,0.2\n")
     (tmp_path / "site.yaml").write_text(
         "{name: village, timezone: UTC, horizon: {step_minutes: 30, steps: 4}, network: {nominal_kv: 10},"
         " grid: {bus: a, price_per_kwh: {file: prices.csv, column: price}}, devices: [{name: pump, bus: a}]}"
     )
-    page = watch(healthy(time=NOW + timedelta(days=1), site=load_site(tmp_path)))
-    assert "does not cover the present" in words(panel(page, "Last plan"))
-    assert page.locator("line.now").count() == 0
-
-
-def test_measurements_from_before_the_clock_was_set_back_are_left_out(watch):
-    history = ((NOW + timedelta(hours=1), 900, 900), *healthy().history, (NOW, float("nan"), 0))
-    assert "Measured −30.00 kW" in hover(watch(healthy(history=history)), "Measured against", 0.01)
+    page = watch(healthy(site=load_site(tmp_path)))
+    assert words(panel(page, "Locational prices").locator(".legend")) == "Lowest to highest bus"
 
 
 def test_text_from_files_is_only_text(watch):

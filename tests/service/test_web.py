@@ -62,8 +62,6 @@ def test_a_sound_service_is_ok_to_the_end_of_its_plan_and_as_an_island(get):
     [
         ({"beat": time.monotonic() - 300}, "the planning loop has been stuck for"),
         ({"plan": None}, "no plan is in force"),
-        ({"time": NOW + timedelta(minutes=75)}, "no plan covers the present"),
-        ({"time": NOW - timedelta(minutes=46)}, "runs from 2026-07-15T00:00+02:00 to 2026-07-15T02:00+02:00"),
         ({"islanded": True}, "the site is islanded, but the plan is for grid-connected running"),
         ({"devices": {"homes": DeviceStatus("refused")}}, "no device is reachable"),
         ({"store_fault": "disk full"}, "plans cannot be stored: disk full"),

@@ -34,6 +34,14 @@ _LONGEST_PAUSE_S = 4.0
 _UNASKED = "not reached yet"
 
 
+class OwnDataError(UnreachableError):
+    """A round failed, and those in `own_data` say that their own files are the cause."""
+
+    def __init__(self, devices: Mapping[str, str], own_data: Iterable[str]) -> None:
+        super().__init__(devices)
+        self.own_data = frozenset(own_data)
+
+
 @dataclass(frozen=True)
 class Survey:
     """What was last seen of the site."""
@@ -141,9 +149,10 @@ class SiteLink(Link):
     def exchange(self, offers: Mapping[str, Offer]) -> Mapping[str, Answer]:
         """Run one round. Raises `UnreachableError` for every device that gives no usable answer."""
         self._check_fit({name: offer.horizon for name, offer in offers.items()})
-        answers, faults = self._where_up(partial(Session.exchange, round_id=self._next_round()), offers)
+        step = partial(Session.exchange, round_id=self._next_round())
+        answers, faults, own_data = self._where_up(step, offers)
         if faults:
-            raise UnreachableError(faults)
+            raise OwnDataError(faults, own_data) if own_data else UnreachableError(faults)
         return {name: answers[name] for name in offers}
 
     def stage(
@@ -170,11 +179,15 @@ class SiteLink(Link):
                 self._readings[name] = replace(self._readings[name], plan_id=commitments[name].plan_id)
         return results
 
-    def _where_up(self, step: Step[T, R], work: Mapping[str, T]) -> tuple[dict[str, R], dict[str, str]]:
+    def _where_up(
+        self, step: Step[T, R], work: Mapping[str, T]
+    ) -> tuple[dict[str, R], dict[str, str], set[str]]:
+        """The results, the cause of each failure, and the failed devices that blame their own data."""
         down = {name: fault for name in work if (fault := self._readings[name].fault)}
         results, causes, blamed = self._gather(step, {name: work[name] for name in work if name not in down})
         causes = {name: self._readings[name].fault or cause for name, cause in causes.items()}
-        return results, down | causes | {name: f"its own data: {error}" for name, error in blamed.items()}
+        causes |= {name: f"its own data: {error}" for name, error in blamed.items()}
+        return results, down | causes, set(blamed)
 
     def _is_down(self, session: Session) -> bool:
         """A step may have waited behind the very poll that found the IED silent."""
