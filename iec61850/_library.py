@@ -4,7 +4,7 @@ The wheel's SWIG layer takes no Python write handler, so only its shared library
 """
 
 import ctypes
-from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_int, c_uint8, c_uint32, c_void_p
+from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_int64, c_uint8, c_uint32, c_void_p
 from functools import cache
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
@@ -52,6 +52,8 @@ _QUICK: dict[str, tuple[Any, ...]] = {
     "MmsValue_newMmsString": (_P, _S),
     "MmsValue_getDataAccessError": (c_int, _P),
     "MmsValue_getElement": (_P, _P, c_int),
+    "MmsValue_toInt64": (c_int64, _P),
+    "MmsValue_toDouble": (c_double, _P),
     "MmsValue_update": (c_bool, _P, _P),
     "MmsValue_delete": (None, _P),
     "IedModel_create": (_P, _S),

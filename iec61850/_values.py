@@ -91,6 +91,15 @@ def python(pointer: Pointer) -> Value:
     return values[0] if values else None
 
 
+def held(variable: Variable, pointer: Pointer) -> Value:
+    """A copy of a value that is known to have the variable's type, which for a number is quicker."""
+    if variable.count:
+        return python(pointer)
+    if variable.basic_type.startswith(("INT", "Enum")):
+        return int(lib.MmsValue_toInt64(pointer))
+    return float(lib.MmsValue_toDouble(pointer)) if variable.basic_type == "FLOAT32" else python(pointer)
+
+
 def python_list(pointer: Pointer) -> Value:
     """A copy of a read's results: a list, even if they are all floats and so look like one array."""
     data = _encoded(pointer)
@@ -188,13 +197,11 @@ def _decode(data: bytes) -> list[Value]:
 
 
 def _value(tag: int, content: bytes) -> Value:
-    if tag == _ARRAY and (floats := _records(content, _FLOATS, _FLOAT_HEAD)) is not None:
+    if tag == _ARRAY and _all_like(content, _FLOATS, _FLOAT_HEAD):
         with np.errstate(invalid="ignore"):
-            return floats["value"].astype(np.float64)
-    if tag == _ARRAY and (times := _records(content, _TIMES, _TIME_HEAD)) is not None:
-        milliseconds = ((times["low"] >> 8).astype(np.int64) * 1000 + 2**23) >> 24
-        instants: NDArray[Any] = (times["seconds"].astype(np.int64) * 1000 + milliseconds).view("M8[ms]")
-        return instants
+            return np.frombuffer(content, _FLOATS)["value"].astype(np.float64)
+    if tag == _ARRAY and _all_like(content, _TIMES, _TIME_HEAD):
+        return _instants(content).copy()
     if tag in (_ARRAY, _STRUCTURE):
         return _decode(content)
     if tag == _BOOLEAN:
@@ -213,13 +220,15 @@ def _value(tag: int, content: bytes) -> Value:
     return None if tag == 0x80 else content
 
 
-def _records(content: bytes, layout: np.dtype[np.void], head: bytes) -> NDArray[Any] | None:
-    """An array's elements, if they all have this layout."""
+def _all_like(content: bytes, layout: np.dtype[np.void], head: bytes) -> bool:
+    """Whether an array has elements, and all of this layout."""
     count, rest = divmod(len(content), layout.itemsize)
-    if (
-        rest
-        or not count
-        or any(content[at :: layout.itemsize].count(byte) != count for at, byte in enumerate(head))
-    ):
-        return None
-    return np.frombuffer(content, layout)
+    heads = [content[at :: layout.itemsize].count(byte) for at, byte in enumerate(head)]
+    return count > 0 and not rest and min(heads) == count
+
+
+@lru_cache(maxsize=4)  # every device is sent the same slots, round after round
+def _instants(content: bytes) -> NDArray[Any]:
+    times = np.frombuffer(content, _TIMES)
+    milliseconds = ((times["low"] >> 8).astype(np.int64) * 1000 + 2**23) >> 24
+    return np.asarray((times["seconds"].astype(np.int64) * 1000 + milliseconds).view("M8[ms]"))

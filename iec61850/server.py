@@ -12,7 +12,7 @@ from iec61850._library import ConnectionHandler, Pointer, WriteHandler, lib
 from iec61850._model import CONSTRAINTS, Model
 from iec61850._sockets import hang_up
 from iec61850._tunnel import Inbound
-from iec61850._values import natives, python
+from iec61850._values import held, natives, python
 from iec61850.errors import ListenError
 from iec61850.tls import Tls, warn_if_exposed
 from iec61850.variables import Value, Variable
@@ -81,7 +81,9 @@ class Server:
 
     def read(self, variable: Variable) -> Value:
         with self._lock:
-            return python(lib.IedServer_getAttributeValue(self._open(), self._model.attributes[variable]))
+            return held(
+                variable, lib.IedServer_getAttributeValue(self._open(), self._model.attributes[variable])
+            )
 
     def update(self, values: Mapping[Variable, Value]) -> None:
         """Change attributes all at once, so that they go out in one report."""

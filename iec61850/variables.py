@@ -1,9 +1,8 @@
 """Data attributes as MMS names them, and their values as Python holds them."""
 
-from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -17,15 +16,14 @@ is a float array, and one of timestamps a `datetime64` array in UTC. None stands
 the server could not give."""
 
 
-@dataclass(frozen=True)
-class Variable:
-    """Something that can be read or written."""
+class Variable(NamedTuple):
+    """Something that can be read or written. It is a tuple because each round hashes it many times."""
 
     domain: str
     item: str
     """Such as `MMXU1$MX$TotW$mag$f`."""
     basic_type: str = "Struct"
-    count: int = 0
+    count: int = 0  # type: ignore[assignment]
 
     @classmethod
     def at(cls, ied: Ied, device: LogicalDevice, path: str) -> Self:

@@ -4,7 +4,7 @@ import secrets
 import time
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -110,6 +110,7 @@ class Link:
             for session, thread in self._threads.items()
             if (share := {name: work[name] for name in session.endpoints if name in work})
         }
+        wait(futures.values())  # Waking for each result would take the interpreter from those still at work.
         results: dict[str, R] = {}
         causes: dict[str, str] = {}
         blamed: dict[str, InputError] = {}
@@ -132,8 +133,8 @@ class Link:
 
     @staticmethod
     def _cause(ied: scl.Ied, error: Exception, waited_s: float) -> str:
-        wait = f" within {waited_s:g} s" if isinstance(error, SilentError) else ""
-        return f"IED {ied.name} at {ied.address}: {error}{wait}"
+        within = f" within {waited_s:g} s" if isinstance(error, SilentError) else ""
+        return f"IED {ied.name} at {ied.address}: {error}{within}"
 
 
 class MmsControllers(Link):

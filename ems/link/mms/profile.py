@@ -310,12 +310,14 @@ def _horizon(values: Values, node: Dsch) -> Horizon:
     steps, times = _get(values, node.points, int), _get(values, node.time, np.ndarray)
     if not 0 < steps <= len(times):
         raise ProfileError(f"{node.points} is {steps}, and must be from 1 to {len(times)}")
-    gaps = np.diff(times[: max(steps, 2)]) / np.timedelta64(1, "m")
-    if gaps[0] < 1 or (gaps != round(gaps[0])).any():
+    milliseconds = times[: max(steps, 2)].view(np.int64)
+    gaps = milliseconds[1:] - milliseconds[:-1]
+    minutes = int(gaps[0]) // 60_000
+    if minutes < 1 or (gaps != 60_000 * minutes).any():
         raise ProfileError(f"{node.time} must rise in equal steps of whole minutes")
     name = _get(values, TIME_ZONE, str) or "UTC"
     try:
         zone = ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise ProfileError(f"the time zone {name!r} is unknown") from None
-    return Horizon(times[0].item().replace(tzinfo=UTC), int(gaps[0]), steps, zone)
+    return Horizon(times[0].item().replace(tzinfo=UTC), minutes, steps, zone)
