@@ -1,5 +1,6 @@
 """`ems check`."""
 
+import os
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -25,11 +26,13 @@ def check(
     method: MethodChoice = Method.ADMM,
 ) -> None:
     """List every problem in a site's files, with file, line and cause."""
+    # A check has no work for NumPy's threads, and starting them would take a tenth of its time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from ems.check import check_site
     from ems.site.series import describe
 
     findings = check_site(
-        site, now=datetime.now(UTC), start=start, device_files=not site_only, meshed=method.value == "ac"
+        site, now=datetime.now(UTC), start=start, device_files=not site_only, meshed=method is Method.AC
     )
     found = findings.site
     sizes = (

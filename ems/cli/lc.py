@@ -50,9 +50,9 @@ def lc(
     tls_ca: TlsCa = None,
     mgcc_cert: MgccCert = None,
 ) -> None:
-    """Run a local controller, or a gateway of several, behind one IEC 61850 server.
+    """Run local controllers behind one IEC 61850 server.
 
-    It answers prices, and follows the committed plan with or without the MGCC.
+    Each answers prices, and follows the committed plan with or without the MGCC.
     Prints a line that starts with `ready`, and runs until SIGTERM or Ctrl-C.
     """
     from ems.devices import load_device

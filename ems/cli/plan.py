@@ -118,7 +118,7 @@ def check_inputs(
             start=start,
             to_plan=True,
             device_files=device_files,
-            meshed=method.value == "ac",
+            meshed=method is Method.AC,
         )
     except InputError as error:
         raise InputError([*problems, *error.problems]) from None

@@ -1,5 +1,6 @@
 """What both programs share: the version, the exit statuses and the way they stop."""
 
+import gc
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -68,6 +69,9 @@ def run_program(app: typer.Typer, name: str) -> None:
             report_error(error)
             raise SystemExit(error.exit_status) from None
         raise
+    finally:
+        # All is closed by now. Collecting the libraries' objects would only delay the exit.
+        gc.freeze()
 
 
 @contextmanager

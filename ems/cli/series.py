@@ -1,5 +1,6 @@
 """`ems series`."""
 
+import math
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,9 +32,10 @@ def series(
         int | None, typer.Option(min=1900, max=2199, help="For a typical year of weather. Default: this one.")
     ] = None,
 ) -> None:
-    """Show how a series file is read: each start in UTC, and its value in the file's own unit."""
-    import math
+    """Show how a series file is read.
 
+    Prints each start in UTC, and its value in the file's own unit.
+    """
     from pydantic import ValidationError
 
     from ems.site.messages import explain
