@@ -60,7 +60,8 @@ def generate(
     say(f"Wrote {out} with {count(len(ieds), 'IED')}:")
     width = max(len(ied.name) for ied in ieds)
     for ied in ieds:
-        say(f"  {ied.name:{width}}  {ied.address}" + f"  ({ied.description})" * (ied.description != ied.name))
+        aside = "" if ied.description in ("", ied.name) else f"  ({ied.description})"
+        say(f"  {ied.name:{width}}  {ied.address}{aside}")
 
 
 def _addresses(options: list[str]) -> dict[str, tuple[str, int]]:

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field, PrivateAttr, field_validator
 
@@ -41,7 +41,6 @@ class Member(Settings):
 
 
 class Site(Settings):
-    format: Literal[1] = 1
     name: Name
     timezone: TimeZone
     currency: Name = "USD"

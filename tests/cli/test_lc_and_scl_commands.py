@@ -48,6 +48,7 @@ def test_scl_is_generated_from_the_site_file_alone(run, site, tmp_path):
     assert len(ied_names(tmp_path / "scl/site.scd")) == 13
     access_point = etree.parse(tmp_path / "scl/site.scd").find(".//{*}ConnectedAP[@iedName='bess']")
     assert access_point.findtext(".//{*}P[@type='IP']") == "192.0.2.9"
+    assert "  GW2  127.0.0.1:10103\n" in run("ems scl generate site --devices-per-ied 7 --out gw.scd").stdout
     run("ems scl generate site --device bess --out bess.icd")
     assert ied_names(tmp_path / "bess.icd") == ["bess"]
 
