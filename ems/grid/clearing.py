@@ -55,8 +55,8 @@ class Cleared:
         """
         if self.cost is None:
             return True
-        hours, power = terms.horizon.slot_hours, np.stack([flow.load.real, flow.load.imag], axis=1)
-        expected = self.cost + hours * (self.price * (power - self.power)).sum()
+        hours = terms.horizon.slot_hours
+        expected = self.cost + hours * (self.price * (flow.power - self.power)).sum()
         return bool(
             terms.weighted_cost(flow) - expected <= _COST_TOLERANCE * hours * (turnover + terms.price_scale)
         )
@@ -85,7 +85,7 @@ class Clearing:
 
     def __call__(self, wish: Floats, elasticity: Floats, near: Floats) -> Cleared:
         """`near` is a guess at the powers: the devices' last answers."""
-        flow = self._flow or self._flow_towards(near)
+        flow = self._flow or self._flow_towards(near, None)
         self._calls += 1
         if self._terms.directed:
             # While the answers still swing, or where a direction leads nowhere, the devices show the way.
@@ -100,7 +100,7 @@ class Clearing:
         for left in reversed(range(_MOST_PASSES)):
             cleared = self._solve(flow, watched, wish, elasticity)
             self._price = cleared.price
-            last, flow = flow, self._flow_towards(cleared.power)
+            last, flow = flow, self._flow_towards(cleared.power, flow)
             turning = self._cornered(flow) & ~turned & (left > 1)
             self._turn(turning)
             turned |= turning
@@ -145,14 +145,15 @@ class Clearing:
         against = np.where(self._importing, -flow.grid.real, flow.grid.real) > 0
         return np.asarray((edges > 1) | (against & ((edges == 0) | self._terms.directed.premium)))
 
-    def _flow_towards(self, power: Floats) -> Flow:
-        """The flow of `power`, scaled down in any slot where it is too near collapse to expand around."""
+    def _flow_towards(self, power: Floats, last: Flow | None) -> Flow:
+        """The flow of `power`. A slot that is too near collapse to expand around stays nearer its last."""
+        origin = last.power if last else 0
         for _ in range(100):
-            flow = power_flow(self._feeder, power, self._flow)
+            flow = power_flow(self._feeder, power, last)
             sound = flow.solved & (np.abs(np.abs(flow.voltage) - 1).max(axis=0) < 0.3)
             if sound.all():
                 break
-            power = np.where(sound, power, 0.6 * power)
+            power = np.where(sound, power, origin + 0.6 * (power - origin))
         return flow
 
     def _mispriced(self, flow: Flow, watched: Flags, margin: float) -> Flags:
@@ -182,7 +183,7 @@ class Clearing:
         gradient = np.zeros((len(wish), 2, *needed.shape))
         gradient[:, :, needed] = flow.gradient(mix[:, needed], np.nonzero(needed)[1])
 
-        offset = wish - np.stack([flow.load.real, flow.load.imag], axis=1)
+        offset = wish - flow.power
         prices = self._with_losses(flow, gradient, offset, elasticity)
         base, per_multiplier, sensitivity = prices[:, :, 0], prices[:, :, 1:], gradient[:, :, 1:]
         capped = False

@@ -23,6 +23,11 @@ class Flow:
     solved: Flags
     """False in a slot whose load the lines cannot carry at any voltage."""
 
+    @property
+    def power(self) -> Floats:
+        """The load as (buses, 2, slots), active before reactive."""
+        return np.stack([self.load.real, self.load.imag], axis=1)
+
     @cached_property
     def grid(self) -> Complexes:
         """The kVA that the coupling points take in together."""

@@ -16,8 +16,8 @@ def breaches(terms: Terms, flow: Flow, share: float = 1.0) -> list[str]:
     """The worst case of each limit broken by more than `share` of its tolerance, gravest first."""
     if not flow.solved.all():
         slot = int(flow.solved.argmin())
-        load = flow.load[:, slot : slot + 1]
-        light = power_flow(terms.feeder, 1e-4 * np.stack([load.real, load.imag], axis=1))
+        load = flow.load[:, slot]
+        light = power_flow(terms.feeder, 1e-4 * flow.power[:, :, [slot]])
         weakest = terms.feeder.buses[np.abs(light.voltage - terms.feeder.unloaded).argmax()]
         return [
             f"at {terms.horizon.label(slot)} the voltage collapses at bus {weakest}: the lines cannot carry "
