@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from ems.errors import InputError
-from ems.link.mms import SiteLink
+from ems.link.mms import SiteLink, Survey
 from ems.site.site import Site, load_site, require_radial
 from ems.site.watch import Watched
 
@@ -16,11 +16,11 @@ log = logging.getLogger(__name__)
 
 LinkOpener = Callable[[Path, Site], SiteLink]
 
+_SETTLING_S = 2.0
+
 
 class Installation:
     link: SiteLink
-    opened: float
-    """When the link was opened, by `time.monotonic`."""
 
     def __init__(self, site_path: Path, scd: Path, open_link: LinkOpener) -> None:
         self._files = Watched(lambda path: require_radial(load_site(path)), site_path)
@@ -31,6 +31,7 @@ class Installation:
         self._closing = ExitStack()
         self._wiring: object = None
         self._mismatch = ""
+        self._settled_by = 0.0
 
     def __enter__(self) -> Self:
         self._connect(self.site)
@@ -43,6 +44,12 @@ class Installation:
     def fault(self) -> str:
         """Why the files on disk are not the ones in use."""
         return self._files.fault or self._mismatch
+
+    def settling(self, survey: Survey) -> bool:
+        """Whether a new link still has time to reach every IED, so that none counts as missing yet."""
+        if not survey.breaker_fault and not any(each.fault for each in survey.devices.values()):
+            self._settled_by = 0.0
+        return time.monotonic() < self._settled_by
 
     def refresh(self, *, force: bool) -> None:
         """Take up the site's files if they changed and are whole. A new SCD waits for that, or `force`."""
@@ -68,4 +75,4 @@ class Installation:
             self.link = fresh.enter_context(self._open_link(self._scd, site))
             old, self._closing, self._wiring = self._closing, fresh, wiring
             old.close()
-            self.opened = time.monotonic()
+            self._settled_by = time.monotonic() + _SETTLING_S

@@ -25,8 +25,6 @@ from ems.systemd import Notifier
 log = logging.getLogger(__name__)
 
 _TICK_S = 0.5
-_SETTLING_S = 2.0
-"""How long a new link may take to reach every device before any counts as missing."""
 _LONGEST_BACKOFF_S = 120.0
 _OUTCOMES = {
     InfeasibleError: Outcome.INFEASIBLE,
@@ -92,9 +90,7 @@ class Service:
     def tick(self) -> None:
         self._read_files()
         self._beat()
-        survey = self._survey
-        unsure = survey.breaker_fault or any(each.fault for each in survey.devices.values())
-        if unsure and time.monotonic() - self._installation.opened < _SETTLING_S:
+        if self._installation.settling(self._survey):
             return
         self._observe()
         self._mend()

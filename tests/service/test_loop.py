@@ -209,6 +209,14 @@ def test_a_run_that_fails_keeps_the_plan_in_force_and_is_tried_again_ever_more_s
     assert rig.at(MIDNIGHT + 59 * MINUTE).last_run.outcome is Outcome.OPTIMAL
 
 
+def test_once_a_new_link_has_reached_every_device_a_loss_is_planned_for_at_once(bench, monkeypatch):
+    monkeypatch.setattr("ems.service.installation._SETTLING_S", 3600)
+    rig = bench()
+    rig.stop("mill")
+    rig.ticking(lambda: rig.agreed(reason="lost mill", absent=["mill"]))
+    assert rig.service.status.plan.status == "degraded"
+
+
 def test_a_device_that_missed_a_commit_is_carried_at_the_plan_that_it_really_holds(bench):
     rig = bench()
 
