@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -89,18 +90,20 @@ class Rig(ExitStack):
             }
         self.scd.write_bytes(site_scd(site, self.addresses))
         self.stations, self.commitments, self._servers = {}, [], {}
+        self.callback(lambda: self.stop(*self._servers))
 
     def start(self, *names, **options):
         for name in names:
             device = load_device(self.site.parent / f"{name}.yaml")
             self.stations[name] = Witness(name, device, clock=self.clock, commitments=self.commitments)
             server = ControllerServer(self.scd, name, {name: self.stations[name]}, **options)
-            self._servers[name] = self.enter_context(ExitStack())
-            self._servers[name].enter_context(server)
+            self._servers[name] = server.__enter__()
 
     def stop(self, *names):
+        """Each takes a moment to notice, so all are stopped at once."""
+        with ThreadPoolExecutor() as threads:
+            list(threads.map(ControllerServer.__exit__, [self._servers.pop(name) for name in names]))
         for name in names:
-            self._servers.pop(name).close()
             del self.stations[name]
 
     def unused_address(self):

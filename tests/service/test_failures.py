@@ -15,6 +15,7 @@ from ems.link.mms import MmsControllers, site_scd
 from ems.link.mms.scd import breaker_ied
 from ems.link.station import RefusedPlanError
 from ems.planning.plan import parse_plan
+from ems.service.store import Store
 from ems.site.site import load_site
 from simulators.breaker import SimulatedBreaker
 from tests.certificates import Authority, flags
@@ -236,15 +237,13 @@ def test_systemd_hears_of_readiness_life_a_reload_and_the_stop(rig):
     assert len(rig.stored()) == 1
 
 
-def test_a_second_service_on_the_same_folder_is_refused(rig):
-    rig.start(*DEVICES)
-    service = rig.serve()
-    second = rig.spawn(
-        "serve", rig.site, "--scd", rig.scd, "--state-dir", rig.state, "--listen", "127.0.0.1:0"
-    )
-    assert second.wait(30) == 2
-    second.logs("another service is using this state folder")
-    until(service.healthy)
+def test_a_second_service_on_the_same_folder_is_refused(tmp_path):
+    with Rig(tmp_path) as rig, Store(rig.state):
+        second = rig.spawn(
+            "serve", rig.site, "--scd", rig.scd, "--state-dir", rig.state, "--listen", "127.0.0.1:0"
+        )
+        assert second.wait(30) == 2
+        second.logs("another service is using this state folder")
 
 
 def _set_price(rig, price):

@@ -52,6 +52,7 @@ def watch(browser, service):
     def open_page(status, width=1280):
         service.status = status
         page = browser.new_page(viewport={"width": width, "height": 2400})
+        page.clock.install()
         for event in ("pageerror", "dialog"):
             page.on(event, incidents.append)
         page.on("request", lambda request: request.url == address or incidents.append(request))
@@ -79,6 +80,7 @@ def test_it_follows_the_service_and_says_when_it_cannot_be_reached(watch, servic
     banner = page.get_by_text("The service cannot be reached")
     expect(banner).to_be_hidden()
     service.stop()
+    page.clock.fast_forward(2000)
     expect(banner).to_be_visible(timeout=PATIENCE_MS)
     expect(page.get_by_text("Healthy")).to_be_hidden()
     assert page.title() == "Service unreachable"
@@ -86,6 +88,7 @@ def test_it_follows_the_service_and_says_when_it_cannot_be_reached(watch, servic
     notices = (Notice(NOW - timedelta(minutes=5), "first"), Notice(NOW, "second"))
     service.status = replace(with_devices(diesel=DeviceStatus("connection refused")), warnings=notices)
     service.start()
+    page.clock.fast_forward(2000)
     expect(banner).to_be_hidden(timeout=PATIENCE_MS)
     assert page.title() == "Degraded: village"
     assert words(page.locator("#devices tbody tr").first).startswith("diesel Out: connection refused")

@@ -138,9 +138,16 @@ class Bench:
 
 
 @pytest.fixture
-def bench(tmp_path):
+def bench(tmp_path, monkeypatch):
+    # This IED shows at once what it has accepted, so only a refusal would sit out the usual wait.
+    monkeypatch.setattr("ems.link.field.connection._SETTLE_S", 0.2)
     with ExitStack() as stack:
         yield Bench(stack, tmp_path)
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("ems.link.field.plant._RETRY_S", 0.2)
 
 
 @pytest.mark.parametrize("vendor", ["ours", "wago"])
@@ -210,6 +217,7 @@ def test_two_fsch_take_plans_in_turn_and_none_is_edited_while_it_runs(bench, req
     assert bench.plant.fault == ""
 
 
+@pytest.mark.usefixtures("quick_retries")
 def test_an_enable_error_and_an_overriding_schedule_are_named(bench):
     bench.serve()
     bench.scheduler("InvDER/FSCH1", error=6)
@@ -237,6 +245,7 @@ def test_a_control_follows_the_slots_and_then_the_safe_state(bench, model):
     assert bench.writes.count("DRCC1$CO$WCtl$Oper") == 3
 
 
+@pytest.mark.usefixtures("quick_retries")
 def test_a_setting_waits_for_the_effective_time_and_comes_again_after_the_ied_restarts(bench):
     names = "InvDER/DRCC1.WSet.setMag.f [SP]", "InvDER/DRCC1.VArSet.setVal [SP]"
     bench.serve()

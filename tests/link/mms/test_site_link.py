@@ -24,6 +24,7 @@ from ems.link.station import Station
 from ems.site.site import load_site
 from iec61850 import Client, Server, Variable
 from simulators.fleet import running_fleet
+from tests.service.rig import until
 
 BATTERY = """\
 type: battery
@@ -35,11 +36,10 @@ safe_kw: 3
 """
 
 
-def until(condition):
-    deadline = time.monotonic() + 40
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+@pytest.fixture(autouse=True)
+def _no_backoff(monkeypatch):
+    """A controller that comes back is found at the next poll."""
+    monkeypatch.setattr("ems.link.mms.site_link._LONGEST_PAUSE_S", 0.25)
 
 
 def seen(link, name="a"):
@@ -93,8 +93,9 @@ def test_bad_answers_are_named_and_counted_and_leave_the_link_up(bench):
     site.controllers["a"].answer = lambda _: Answer(Schedule(np.full(4, np.nan), np.zeros(4)))
     site.controllers["b"].answer = blame
     with SiteLink(site.scd, site.site) as link:
-        with pytest.raises(UnreachableError, match=r"(?s)a: .*rejected.*b: .*ends too soon$"):
+        with pytest.raises(UnreachableError, match=r"(?s)a: .*rejected.*b: .*ends too soon$") as raised:
             link.exchange(site.offers())
+        assert raised.value.own_data == {"b"}
         readings = link.survey().devices.values()
         assert [(each.fault, each.rejected_answers) for each in readings] == [("", 1), ("", 0), ("", 0)]
 
