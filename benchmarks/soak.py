@@ -16,7 +16,9 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -24,12 +26,13 @@ import psutil
 from ems.api import load_devices
 from ems.clock import Clock
 from ems.devices.controller import InProcessControllers
-from ems.exchange import Schedule
+from ems.exchange import Answer, Offer, Schedule
 from ems.link.mms import ControllerServer, site_scd
 from ems.link.mms.scd import breaker_ied, read_scd
 from ems.link.station import Station
 from ems.planning.problem import Problem
 from ems.service.assembly import open_service
+from ems.service.status import Run
 from ems.site.site import load_site
 from simulators.breaker import SimulatedBreaker
 from simulators.builtin import SITES
@@ -86,20 +89,21 @@ devices:
 
 @dataclass(frozen=True)
 class SteppedClock(Clock):
-    def set(self, now):
+    def set(self, now: datetime) -> None:
         object.__setattr__(self, "offset_s", now.timestamp())
 
-    def now(self):
+    def now(self) -> datetime:
         return datetime.fromtimestamp(self.offset_s, UTC)
 
 
 class FaultyStation(Station):
     fault = ""
 
-    def tick(self, now=None):
+    def tick(self, now: datetime | None = None) -> None:
+        """Given the time, a station does not take the clock's jump for a step in which no energy flows."""
         super().tick(self._clock.now())
 
-    def answer(self, offer):
+    def answer(self, offer: Offer) -> Answer:
         if self.fault == "controller silent":
             self.fault = ""
             time.sleep(TIMEOUT_S + 0.2)
@@ -112,7 +116,7 @@ class FaultyStation(Station):
 class Field:
     """The devices and the breaker. The other process calls its methods through a pipe."""
 
-    def __init__(self, site_path, scd, start, forecast_error):
+    def __init__(self, site_path: Path, scd: Path, start: datetime, forecast_error: float) -> None:
         site, self._scd, self._clock = load_site(site_path), scd, SteppedClock()
         self._devices, self._error = load_devices(site), forecast_error
         self._clock.set(start)
@@ -122,19 +126,19 @@ class Field:
             self._boot(name)
         self._breaker = SimulatedBreaker(breaker_ied(scd, site.grid.breaker), True).__enter__()
 
-    def _boot(self, name):
+    def _boot(self, name: str) -> None:
         plant = SimulatedPlant(name, self._error)
         self._stations[name] = station = FaultyStation(
             name, self._devices[name], plant=plant, clock=self._clock, state_dir=self._scd.parent / "devices"
         )
         self._servers[name] = ControllerServer(self._scd, self._ieds[name], {name: station}).__enter__()
 
-    def advance(self, now):
+    def advance(self, now: datetime) -> None:
         self._clock.set(now)
         for name, station in self._stations.items():
             self._servers.get(name, station).tick()
 
-    def set_fault(self, name, fault):
+    def set_fault(self, name: str, fault: str) -> None:
         """A controller that is down comes back as a new one, from what it had stored."""
         self._stations[name].fault = fault
         if fault == "controller down":
@@ -142,14 +146,14 @@ class Field:
         elif name not in self._servers:
             self._boot(name)
 
-    def switch(self, closed):
+    def switch(self, closed: bool) -> None:
         self._breaker.show(closed, None, self._clock.now())
 
-    def measured(self):
+    def measured(self) -> dict[str, tuple[complex, complex | None]]:
         return {name: (each.measurement.power, each.setpoint) for name, each in self._stations.items()}
 
 
-def serve_field(pipe, *arguments):
+def serve_field(pipe: Connection, *arguments: Any) -> None:
     logging.disable(logging.ERROR)
     field = Field(*arguments)
     while True:
@@ -158,7 +162,7 @@ def serve_field(pipe, *arguments):
 
 
 class Soak(ExitStack):
-    def __init__(self, name, days, seed, forecast_error):
+    def __init__(self, name: str | None, days: int, seed: int, forecast_error: float) -> None:
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         for file, text in HAMLET.items():
@@ -191,11 +195,11 @@ class Soak(ExitStack):
         self.running = self.enter_context(ExitStack())
         self.restart()
 
-    def field(self, *call):
+    def field(self, *call: object) -> Any:
         self.pipe.send(call)
         return self.pipe.recv()
 
-    def restart(self):
+    def restart(self) -> None:
         self.running.close()
         files = self.path, self.scd, self.folder / "state"
         self.service, _ = self.running.enter_context(
@@ -203,28 +207,28 @@ class Soak(ExitStack):
         )
         count = self.service.on_run
 
-        def on_run(run):
+        def on_run(run: Run) -> None:
             count(run)
             self.outcomes[run.outcome.value] += 1
-            self.rounds.append(len(run.convergence))
+            self.rounds.append(run.rounds)
 
         self.service.on_run = on_run
         self.service.tick()
         if any(each.fault for each in self.service.status.devices.values()):
             time.sleep(2)  # A new link gets real time to find its devices.
 
-    def at(self, now):
+    def at(self, now: datetime) -> None:
         self.field("advance", now)
         self.clock.set(now)
         self.service.tick()
 
-    def switch(self, closed):
+    def switch(self, closed: bool) -> None:
         self.field("switch", closed)
         while self.service.status.islanded == closed:
             time.sleep(0.05)
             self.service.tick()
 
-    def strike(self, fault, now):
+    def strike(self, fault: str, now: datetime) -> None:
         """Cause a fault, and note its cure for up to six hours later."""
         name = self.random.choice(self.problem.names)
         part = name if fault.startswith(("controller", "NaN")) else fault
@@ -250,7 +254,7 @@ class Soak(ExitStack):
         elif fault == "clock stepped back":
             self.at(now - 10 * MINUTE)
 
-    def slot(self, start, step):
+    def slot(self, start: datetime, step: timedelta) -> None:
         """From a slot's start to the next one's."""
         self.at(start)
         plan = self.service.status.plan
@@ -277,7 +281,7 @@ class Soak(ExitStack):
         for minutes in (2, 1):
             self.at(start + step - minutes * MINUTE)
 
-    def measure(self):
+    def measure(self) -> None:
         measured, status, network = self.field("measured"), self.service.status, self.site.network
         power = np.array([measured[name][0] for name in self.problem.names])
         flow = self.problem.flow(np.stack([power.real, power.imag], axis=1)[:, :, None])
@@ -293,7 +297,7 @@ class Soak(ExitStack):
             self.worst_kw = max(self.worst_kw, abs(flow.grid.real[0]))
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--site", choices=SITES, help="a built-in site in place of the small one")
     parser.add_argument("--days", type=int, default=30)

@@ -32,7 +32,7 @@ class Memory:
     time: datetime | None = None
     """The moment up to which the plans have been followed."""
     state: Mapping[str, float] | None = None
-    """None until a plan has been followed, and so long the device file's initial values hold."""
+    """None until a plan is followed or equipment measured. Until then the file's initial values hold."""
     in_force: Commitment | None = None
     pending: Commitment | None = None
     """Committed, and waiting for its time."""
@@ -86,8 +86,8 @@ class MemoryFile:
             envelope = _Envelope.model_validate(json.loads(self.path.read_bytes()))
             stored = envelope.memory
             if _digest(stored.model_dump_json()) == envelope.sha256:
-                state = stored.state
-                return Memory(stored.time, state, _commitment(stored.in_force), _commitment(stored.pending))
+                plans = _commitment(stored.in_force), _commitment(stored.pending)
+                return Memory(stored.time, stored.state, *plans)
             cause = "its checksum is wrong"
         except FileNotFoundError:
             return Memory()

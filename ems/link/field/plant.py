@@ -50,7 +50,7 @@ class FieldPlant:
         self.tried = threading.Event()
         """Set once the first attempt to read the IED is over."""
         self._measured = [variable for meter in vendor.meters.values() for variable in meter.variables]
-        self._orders: dict[str, _Progress] = {}
+        self._progress: dict[str, _Progress] = {}
         # These cross threads, and so are only ever replaced whole.
         self._plans: tuple[Commitment | None, Commitment | None] = None, None
         self._readings: dict[str, float] = {}
@@ -113,7 +113,7 @@ class FieldPlant:
         # With nothing to poll, a dead IED would go unnoticed until the next write.
         watched = (each for delivery in self._vendor.deliveries.values() for each in delivery.variables)
         heartbeat = [*self._measured, *watched][:1]
-        self._orders.clear()
+        self._progress.clear()
         values: dict[Variable, Value] = {}
         poll = audit = 0.0
         while not self._stop.is_set():
@@ -154,28 +154,32 @@ class FieldPlant:
         self._readings = readings
 
     def _deliver(self, key: str, course: Course, now: datetime) -> None:
-        delivery, order = self._vendor.deliveries[key], self._orders.get(key)
-        if order is None or order.plan is not course.latest or _outdated(order.window, course, now):
+        delivery, progress = self._vendor.deliveries[key], self._progress.get(key)
+        if progress is None or progress.plan is not course.latest or _outdated(progress.window, course, now):
             window = delivery.window(course, now)
-            if order is None or window != order.window:
-                order = self._orders[key] = _Progress(course.latest, window)
-            order.plan = course.latest
-        window = order.window
-        if window is None or time.monotonic() < order.due or (order.arrived and self._connection.dry_run):
+            if progress is None or window != progress.window:
+                progress = self._progress[key] = _Progress(course.latest, window)
+            progress.plan = course.latest
+        window = progress.window
+        if (
+            window is None
+            or time.monotonic() < progress.due
+            or (progress.arrived and self._connection.dry_run)
+        ):
             return
         try:
-            delivery.deliver(self._connection, window, again=order.arrived)
+            delivery.deliver(self._connection, window, again=progress.arrived)
         except (DeliveryError, RefusedError) as error:
-            order.arrived, order.due = False, time.monotonic() + _RETRY_S
+            progress.arrived, progress.due = False, time.monotonic() + _RETRY_S
             self._note(key, f"cannot deliver its plan: {error}")
             return
-        if not order.arrived and not self._connection.dry_run:
+        if not progress.arrived and not self._connection.dry_run:
             more = f", and sends more at {window.renew:%Y-%m-%d %H:%M:%S} UTC" if window.renew else ""
             level = logging.INFO if len(window.values) > 1 else logging.DEBUG
             log.log(
                 level, "%s has delivered plan %d to its %s%s", self._name, course.latest.plan_id, key, more
             )
-        order.arrived, order.due = True, time.monotonic() + _AUDIT_S
+        progress.arrived, progress.due = True, time.monotonic() + _AUDIT_S
         self._note(key, "")
 
     def _note(self, key: str, fault: str, *, trace: bool = False) -> None:
