@@ -228,6 +228,13 @@ class Soak(ExitStack):
             time.sleep(0.05)
             self.service.tick()
 
+    def revive(self, name: str) -> None:
+        """The link reconnects in real seconds, in which whole days would pass here."""
+        self.field("set_fault", name, "")
+        while self.service.status.devices[name].latency_s is None:
+            time.sleep(0.05)
+            self.service.tick()
+
     def strike(self, fault: str, now: datetime) -> None:
         """Cause a fault, and note its cure for up to six hours later."""
         name = self.random.choice(self.problem.names)
@@ -238,7 +245,7 @@ class Soak(ExitStack):
         until = now + self.random.randint(1, 6) * 60 * MINUTE
         if part == name:
             self.field("set_fault", name, fault)
-            self.cures[name] = until, lambda: self.field("set_fault", name, "")
+            self.cures[name] = until, lambda: self.revive(name)
         elif fault == "islanding":
             self.switch(False)
             self.cures[fault] = until, lambda: self.switch(True)
