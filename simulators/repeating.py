@@ -33,30 +33,34 @@ def repeat_site(site_path: Path, folder: Path, start: datetime, days: int) -> Pa
     )
     folder.mkdir(parents=True, exist_ok=True)
 
-    def copy(settings: Settings, source: Path, name: str) -> Any:
+    # Devices that share a series share its copy, which is then written and read only once.
+    written: dict[tuple[object, ...], str] = {}
+
+    def copy(settings: Settings, source: Path) -> Any:
         document = json.loads(json.dumps(read_document(source).content))  # as plain lists and dicts
-        for number, (keys, series) in enumerate(settings.walk()):
+        for keys, series in settings.walk():
             if isinstance(series, Series) and not series.constant:
-                with (folder / f"{name}-{number}.csv").open("w", newline="") as file:
-                    times = (time.isoformat() for time in span.times())
-                    csv.writer(file).writerows(
-                        [("time", "value"), *zip(times, _repeated(series, span), strict=True)]
-                    )
-                reduce(getitem, keys[:-1], document)[keys[-1]] = {
-                    "file": Path(file.name).name,
-                    "column": "value",
-                }
+                owner = reduce(getitem, keys[:-1], document)
+                origin = type(settings), keys, series.file, json.dumps(owner[keys[-1]])
+                if origin not in written:
+                    written[origin] = f"series{len(written)}.csv"
+                    _write(folder / written[origin], span, _repeated(series, span))
+                owner[keys[-1]] = {"file": written[origin], "column": "value"}
         return document
 
-    whole, devices = copy(site, site_file(site_path), "site"), load_devices(site)
+    whole, devices = copy(site, site_file(site_path)), load_devices(site)
     for number, member in enumerate(site.devices):
         assert member.settings, "load_devices has opened it"
         name = whole["devices"][number]["settings"] = f"device{number}.yaml"
-        (folder / name).write_text(
-            yaml.safe_dump(copy(devices[member.name], member.settings, f"device{number}"))
-        )
+        (folder / name).write_text(yaml.safe_dump(copy(devices[member.name], member.settings)))
     (folder / "site.yaml").write_text(yaml.safe_dump(whole, sort_keys=False))
     return folder / "site.yaml"
+
+
+def _write(path: Path, span: Horizon, values: Floats) -> None:
+    times = (time.isoformat() for time in span.times())
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([("time", "value"), *zip(times, values, strict=True)])
 
 
 def _repeated(series: Series, span: Horizon) -> Floats:

@@ -20,6 +20,13 @@ def test_a_short_series_repeats_by_whole_days(tmp_path):
     assert prices[[0, 7]].tolist() == [0.09044, 0.03211]
 
 
+def test_devices_that_share_a_series_share_its_copy(tmp_path):
+    built_in = SITES["community-20"]
+    repeat_site(built_in.path, tmp_path, built_in.start, 1)
+    # The prices, the PV's forecast, and the houses' temperature, sun and other load.
+    assert len(list(tmp_path.glob("*.csv"))) == 5
+
+
 def test_each_controller_is_charged_what_its_day_really_cost(tmp_path):
     battery = {
         "type": "battery",
