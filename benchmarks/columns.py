@@ -1,0 +1,117 @@
+"""The central baseline for sites with on/off houses. It uses the product's models, not its negotiation.
+
+1. Column generation: each house's dynamic programme answers the master's prices with a new pattern.
+2. HiGHS branches on the generators' switches.
+3. A dive holds the houses, a few at a time, to their favourite patterns, and prices the others anew.
+4. With all these switches held, the exact models and network are dispatched as one problem.
+
+The dynamic programme is not exact, so the master's cost is no bound. The convex relaxation's is.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.baselines import true_cost
+from benchmarks.master import Master
+from benchmarks.result import Result
+from ems.arrays import Floats
+from ems.devices.device import Device
+from ems.exchange import Offer, Rules
+from ems.grid.branchflow import BranchFlow
+from ems.grid.powerflow import Flow
+from ems.planning.central import solve_pooled
+from ems.planning.pooled import Pooled
+from ems.planning.problem import Problem
+
+_FIRST_PRICINGS, _LATER_PRICINGS, _DIVE_STEPS = 20, 5, 20
+
+
+def column_generation(problem: Problem, devices: Mapping[str, Device]) -> Result:
+    began = time.perf_counter()
+    bound, around, price = relaxation(problem, devices)
+    master = Master(problem, devices, around)
+    pricing, houses = _Pricing(problem, master), list(master.houses)
+    pricing.seed(dict(zip(problem.names, problem.by_device(price), strict=True)))
+    pricing.generate(houses, _FIRST_PRICINGS)
+    generators = master.commit()
+    pricing.generate(houses, _LATER_PRICINGS)
+    power = dispatch(problem, devices, generators | _dive(master, pricing))
+    note = f"no plan costs less than {bound:.2f}"
+    return Result(time.perf_counter() - began, true_cost(problem, devices, power), note=note)
+
+
+def relaxation(problem: Problem, devices: Mapping[str, Device]) -> tuple[float, Flow, Floats]:
+    """With switches partly on and the network's cones: a lower bound, its flow, and its buses' prices."""
+    pooled = Pooled(problem, devices)
+    at_buses = problem.attachment @ pooled.p, problem.attachment @ pooled.q
+    network = BranchFlow(problem.terms, *at_buses, float(problem.rating_kw.sum()))
+    whole = cp.Problem(cp.Minimize(pooled.cost + network.cost), pooled.constraints + network.constraints)
+    whole.solve(cp.CLARABEL)
+    return whole.value, problem.flow(pooled.power), network.price_per_kwh()
+
+
+def dispatch(problem: Problem, devices: Mapping[str, Device], held: Mapping[str, Floats]) -> Floats:
+    """The best powers with these switches. A battery that would burn energy is held to one direction."""
+    pooled = Pooled(problem, devices, held)
+    power = solve_pooled(problem, pooled).power
+    if not pooled.partly_on:
+        return power
+    nearest = {name: each.nearest(each.levels.value) for name, each in pooled.switches.items()}
+    return dispatch(problem, devices, nearest)
+
+
+class _Pricing:
+    """Finds the master new patterns."""
+
+    def __init__(self, problem: Problem, master: Master) -> None:
+        self._master, self._terms, self._turn = master, problem.terms, 0
+        self._file = {member.name: member.settings for member in problem.site.devices}
+        self._respond = {
+            name: house.responder(problem.terms.horizon, Rules()) for name, house in master.houses.items()
+        }
+
+    def seed(self, prices: Mapping[str, Floats]) -> None:
+        """Noise spreads the first patterns over the slots, so that some blend of them fits the limits."""
+        random = np.random.default_rng(0)
+        for twins in self._twins(list(self._master.houses)):
+            for _ in range(3):
+                self._share(twins, prices[twins[0]] * random.normal(1, 0.05, self._terms.horizon.steps))
+
+    def generate(self, free: Sequence[str], pricings: int) -> None:
+        for _ in range(pricings):
+            self._master.solve()
+            self._turn += 1
+            for twins in self._twins(free):
+                self._share(twins, self._master.price_per_kwh(twins[self._turn % len(twins)]))
+            self._master.solve(new_columns=True)
+
+    def _twins(self, names: Sequence[str]) -> list[list[str]]:
+        """Houses with one device file can run each other's patterns."""
+        by_file = defaultdict(list)
+        for name in names:
+            by_file[self._file[name]].append(name)
+        return list(by_file.values())
+
+    def _share(self, twins: Sequence[str], price_per_kwh: Floats) -> None:
+        price = np.array([price_per_kwh, 0 * price_per_kwh])
+        offer = Offer(self._terms.horizon, price, 0 * price, np.full_like(price, 1e-9))
+        pattern = self._respond[twins[0]](offer).levels
+        for name in twins:
+            self._master.offer(name, pattern)
+
+
+def _dive(master: Master, pricing: _Pricing) -> dict[str, Floats]:
+    """Each house's pattern. Those nearest to having just one are held first."""
+    free, held = list(master.houses), {}
+    step = math.ceil(len(free) / _DIVE_STEPS)
+    while free:
+        pricing.generate(free, 1)
+        free.sort(key=master.largest_share, reverse=True)
+        held |= {name: master.hold(name) for name in free[:step]}
+        del free[:step]
+    return held
