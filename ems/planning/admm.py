@@ -22,6 +22,10 @@ _FLATTEST, _STEEPEST = 0.3, 300.0
 """The range of a learnt slope, in multiples of that weight."""
 _FASTEST_LEARNING = 3.0
 _RELAXATION = 0.8
+_BOLD_ROUNDS = 8
+"""A warm start trusts its slopes more for so long. Kept up, that would prolong a hard negotiation."""
+_WILD = 10.0
+"""A price far from the tariff, in multiples of the price scale."""
 _LEARNING_ROUNDS = 80
 """After these, weights and slopes fade into those of ordinary ADMM."""
 
@@ -33,6 +37,7 @@ class Position:
     network: Cleared
     target: Floats
     steepness: Floats
+    """As the answers showed it, before the weights were made firm."""
 
 
 class Admm:
@@ -48,16 +53,17 @@ class Admm:
         self._network = start.network if start else opening_position(problem.terms)
         self.price = problem.by_device(self._network.price)
         self.target = start.target if start else np.zeros_like(self.price)
-        self._steepness = start.steepness if start else np.ones_like(self.price)
+        self._steepness = self._learnt = start.steepness if start else np.ones_like(self.price)
         self._unit = _WEIGHT * table.price_level(self.price) / self._rating
         # A cold target says nothing yet, so it hardly pulls.
-        self.weight = self._unit * (np.sqrt(self._steepness) if start else [[0.03], [1]])
+        self.weight = self._unit * [[1 if start else 0.03], [1]]
+        self._bold_until = table.rounds + _BOLD_ROUNDS if start else 0
         self._last: tuple[Floats, Floats] | None = None
         self.forget()
 
     @property
     def position(self) -> Position:
-        return Position(self._network, self.target, self._steepness)
+        return Position(self._network, self.target, self._learnt)
 
     def pull(self, devices: Indices, share: float) -> None:
         """In the next round, a move of one rating raises these devices' prices by `share` of the level."""
@@ -79,25 +85,43 @@ class Admm:
     def forget(self) -> None:
         """The devices' curves have changed, so what was concluded about the pace no longer holds."""
         self._rounds, self._firmness, self._urgency = 0, 1.0, np.ones(self.price.shape[2])
+        self._swing = np.inf * self._urgency
 
     def round(self) -> Verdict:
         table, problem = self.table, self.table.problem
         power = table.ask(self.price, self.target, self.weight)
         value = self.price + self.weight * (power - self.target)
         verdict = table.judge(power, value, self._network)
-        relaxation = _RELAXATION if self._last else 1
+        first, bold = self._last is None, table.rounds <= self._bold_until
         slope = self._learn(power, value, verdict)
+        # A device is held less firmly than the network assumes, so that it can leave a limit quickly.
+        hold = (self._firmness / self._steepness) ** (self._learning * (2 / 3 if bold else 1 / 2))
+        self.weight = slope * hold
+        # A full step is exact if the slope is right. If the device is rigid, it overshoots by `hold`.
+        relaxation = 1 if first else 3 / (3 + np.minimum(hold, 1)) if bold else _RELAXATION
         wish = self.target + relaxation * (power - self.target)
         wish += (self.price + relaxation * (value - self.price)) / slope
         self._network = self._clear(problem.by_bus(wish), problem.by_bus(1 / slope), problem.by_bus(power))
-        self.price = problem.by_device(self._network.price)
+        before, self.price = self.price, problem.by_device(self._network.price)
         self.target = wish - self.price / slope
+        self._damp(before)
         return verdict
 
+    def _damp(self, before: Floats) -> None:
+        """Steps grow with the price level, so a price that keeps shooting past zero would never settle."""
+        swing = -(before * self.price).sum(axis=1).min(axis=0) / self.table.problem.terms.price_scale**2
+        wild = swing > _WILD**2
+        self._urgency = self._urgency / np.where(wild & (swing > self._swing / 4), 4, 1)
+        self._swing = np.where(wild, swing, self._swing)
+
+    @property
+    def _learning(self) -> float:
+        return min(1, (_LEARNING_ROUNDS / self._rounds) ** 4)
+
     def _learn(self, power: Floats, value: Floats, verdict: Verdict) -> Floats:
-        """Set the next round's weights, and return the slopes for the network step."""
+        """The slopes for the network step."""
         self._rounds += 1
-        rating, learning = self._rating, min(1, (_LEARNING_ROUNDS / self._rounds) ** 4)
+        rating, learning = self._rating, self._learning
         self._unit = (
             self._unit * (_WEIGHT * self.table.price_level(self.price) / rating / self._unit) ** learning
         )
@@ -113,14 +137,12 @@ class Admm:
             # Where a slot's answers stay put and off target, its price must move faster.
             moved, apart = (np.sqrt((x**2 / rating).sum(axis=(0, 1))) for x in (step, power - self.target))
             stalled = (moved < apart / 2) & (apart > 1e-5 * np.sqrt(rating.sum())) & (self._rounds > 5)
-            self._urgency = np.clip(
-                self._urgency * np.select([stalled, moved > apart], [1.3, 1 / 1.5], 1), 1, 1e3
-            )
+            factor = np.where(stalled, 1.3, np.where(moved > apart, 1 / 1.5, 1))
+            self._urgency = np.clip(self._urgency * factor, np.minimum(self._urgency, 1), 1e3)
         self._last = power, value
-        slope = self._unit * self._steepness * self._urgency
-        # A device is held less firmly than the network assumes, so that it can leave a limit quickly.
-        self.weight = slope * (self._firmness / self._steepness) ** (learning / 2)
-        return slope
+        if self._firmness == 1:
+            self._learnt = self._steepness
+        return self._unit * self._steepness * self._urgency
 
 
 def _steepness(more_power: Floats, less_value: Floats, known: Floats) -> Floats:

@@ -94,5 +94,5 @@ def _shifted(memory: _Memory, problem: Problem) -> admm.Position | None:
         price[:, 0] += new.tariff - old.tariff[slots]
     network = Cleared(price, position.network.power[:, :, slots], capped=False)
     # A device that sat at a limit may be free of it now.
-    steepness = np.minimum(position.steepness[:, :, slots], 3)
+    steepness = np.minimum(position.steepness[:, :, slots], 10)
     return admm.Position(network, position.target[:, :, slots], steepness)

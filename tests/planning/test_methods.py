@@ -52,6 +52,12 @@ def test_random_sites_agree_with_the_central_method(tmp_path, seed, peak_kw, isl
     assert plan.rounds <= 60
 
 
+def test_a_generator_behind_a_weak_line_is_not_asked_for_more_than_the_line_carries(tmp_path):
+    site = ems.load_site(write_synthetic_site(tmp_path, 0, peak_kw=50, buses=6, devices=8, days=3))
+    central = ems.plan(site, start=START, method="central")
+    judge(tmp_path, ems.plan(site, start=START), central.total_cost)
+
+
 def test_locational_prices_agree_with_the_central_multipliers(tmp_path):
     admm, central = (
         plan_guangdong(tmp_path / method, base="guangdong-long-lines", method=method)

@@ -91,6 +91,13 @@ def test_a_generator_drops_faster_than_its_ramp_if_an_island_leaves_no_choice(tm
     assert plan.warnings == ("diesel drops its output 40.0 kW further than its ramp allows",)
 
 
+@pytest.mark.parametrize(("ramp", "kw"), [(20, 6), (25, 14), (35, 8), (45, 21), (55, 11), (18, 27)])
+def test_a_price_that_overshoots_the_rationing_price_settles(tmp_path, ramp, kw):
+    site = site_of(tmp_path, {"diesel": DIESEL | {"ramp_kw_per_h": ramp}, "town": load(kw)}, steps=3)
+    plan = roll(site, devices=after(site, 1, {"diesel": -95}))
+    assert plan.devices["diesel"].p_kw == approx([-kw] * 3, abs=0.02)
+
+
 def test_energy_already_delivered_counts_for_today_and_not_for_tomorrow(tmp_path):
     pump = {
         "type": "deferrable",
