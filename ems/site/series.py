@@ -83,6 +83,7 @@ class Series:
     def __init__(self, values: Floats, starts: Floats | None = None, origin: _Origin | None = None) -> None:
         self._values, self._starts, self._origin = values, starts, origin
         self._lengths = lengths_between(starts) if starts is not None and len(starts) > 1 else None
+        self._last: tuple[Horizon, Floats] | None = None
 
     @staticmethod
     def of(column: Column, file: Path) -> "Series":
@@ -121,13 +122,19 @@ class Series:
         """The time-weighted mean in each slot. Raises `InputError` unless the series covers the horizon."""
         if self._starts is None:
             return np.full(horizon.steps, self._values[0])
+        last = self._last  # Each round of a negotiation asks again.
+        if last is None or last[0] != horizon:
+            last = self._last = horizon, self._means(self._starts, horizon)
+        return last[1].copy()
+
+    def _means(self, starts: Floats, horizon: Horizon) -> Floats:
         step = horizon.step.total_seconds()
         edges = horizon.start.timestamp() + step * np.arange(horizon.steps + 1)
-        first, last = np.searchsorted(self._starts, edges[[0, -1]])
+        first, last = np.searchsorted(starts, edges[[0, -1]])
         # Between two cuts lies a piece of exactly one slot and one row.
-        cuts = np.union1d(edges, self._starts[first:last])
-        rows = np.searchsorted(self._starts, cuts[:-1], side="right") - 1
-        ends = self._starts[rows] + (step if self._lengths is None else self._lengths[rows])
+        cuts = np.union1d(edges, starts[first:last])
+        rows = np.searchsorted(starts, cuts[:-1], side="right") - 1
+        ends = starts[rows] + (step if self._lengths is None else self._lengths[rows])
         if rows[0] < 0 or (ends < cuts[1:]).any() or np.isnan(self._values[rows]).any():
             raise InputError(self._uncovered(horizon))
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
