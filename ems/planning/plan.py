@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -57,6 +57,9 @@ class DevicePlan(Schedule):
 class BusPlan:
     voltage_pu: Floats
     price_per_kwh: Floats
+
+
+T = TypeVar("T", bound=Schedule | BusPlan | Residuals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +125,11 @@ def _plan(document: dict[str, Any]) -> Plan:
             raise ValueError(f"every array must hold {steps} numbers")
         return array
 
-    def record(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: slots(value) if isinstance(value, list) else value for key, value in entry.items()}
+    def record(kind: type[T], entry: dict[str, Any]) -> T:
+        """Keys that a later release may add are left out."""
+        known = {field.name: entry[field.name] for field in fields(kind) if field.name in entry}
+        known |= {key: slots(value) for key, value in known.items() if isinstance(value, list)}
+        return kind(**known)
 
     start = datetime.fromisoformat(document["start"])
     scalars = ("site", "currency", "islanded", "method", "rounds", "seconds", "grid_cost", "total_cost")
@@ -131,14 +137,14 @@ def _plan(document: dict[str, Any]) -> Plan:
         **{key: document[key] for key in scalars},
         horizon=Horizon(start, document["step_minutes"], steps, ZoneInfo(document["timezone"])),
         status=Status(document["status"]),
-        grid=Schedule(**record(document["grid"])),
+        grid=record(Schedule, document["grid"]),
         losses_kw=slots(document["losses_kw"]),
         devices={
-            name: DevicePlan(**record(entry) | {"role": Role(entry["role"])})
+            name: record(DevicePlan, entry | {"role": Role(entry["role"])})
             for name, entry in document["devices"].items()
         },
-        buses={name: BusPlan(**record(entry)) for name, entry in document["buses"].items()},
-        convergence=tuple(Residuals(**entry) for entry in document["convergence"]),
+        buses={name: record(BusPlan, entry) for name, entry in document["buses"].items()},
+        convergence=tuple(record(Residuals, entry) for entry in document["convergence"]),
         warnings=tuple(document["warnings"]),
         relaxation_gap_kw=document["relaxation_gap_kw"],
     )

@@ -1,5 +1,6 @@
 """Each folder holds files as one version of the formats wrote them. They must always open, unedited."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -26,6 +27,15 @@ def test_a_site_and_its_plan_open(stored):
     for plan in ems.plan(ems.load_site(stored / "site"), start=MIDNIGHT), ems.read_plan(stored / "plan.json"):
         assert plan.devices["bess"].p_kw == approx([4, -4], abs=1e-3)
         assert plan.total_cost == approx(-0.8, abs=1e-3)
+
+
+def test_keys_that_a_later_release_adds_to_a_plan_are_ignored(stored):
+    path = stored / "plan.json"
+    known, document = ems.read_plan(path), json.loads(path.read_text())
+    for entry in document, document["grid"], document["devices"]["bess"], *document["buses"].values():
+        entry["later"] = ["something"]
+    path.write_text(json.dumps(document))
+    assert ems.read_plan(path).to_json() == known.to_json()
 
 
 def test_the_services_store_opens(stored):
