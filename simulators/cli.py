@@ -24,9 +24,10 @@ from ems.cli.options import (
 from ems.cli.plan import check_inputs, deliver
 from ems.cli.program import program, run_program
 from ems.cli.serve import Listen, parse_listen
-from ems.cli.terminal import count, progress, say, warn
+from ems.cli.terminal import progress, say, warn
 from ems.errors import InputError, Problem
 from ems.site.text import suggest
+from ems.wording import count
 from simulators.builtin import SITES, builtin_site
 
 app = program("The test bench: a site's devices as simulated IEC 61850 servers on loopback.")

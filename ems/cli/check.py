@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from ems.cli.options import Method, MethodChoice, SitePath, parse_start
-from ems.cli.terminal import count, say, warn
+from ems.cli.terminal import say, warn
+from ems.wording import count
 
 
 def check(

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from ems.cli.terminal import count, say, warn
+from ems.cli.terminal import say, warn
 from ems.errors import InputError, Problem
+from ems.wording import count
 
 
 def import_feeder(

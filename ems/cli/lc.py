@@ -12,9 +12,10 @@ from typing import Annotated
 import typer
 
 from ems.cli.program import held_signals
-from ems.cli.terminal import count, say
+from ems.cli.terminal import say
 from ems.cli.tls import MgccCert, MgccHost, TlsCa, TlsCert, TlsKey, controller_tls
 from ems.errors import InputError, Problem
+from ems.wording import count
 
 _TICK_S = 0.2
 _FIRST_READING_S = 3

@@ -26,9 +26,10 @@ from ems.cli.options import (
     Timeout,
 )
 from ems.cli.program import held_signals
-from ems.cli.terminal import count, progress, say
+from ems.cli.terminal import progress, say
 from ems.cli.tls import TlsCa, TlsCert, TlsKey, tls_from_options
 from ems.errors import InputError, Problem
+from ems.wording import count
 
 if TYPE_CHECKING:
     from ems.check import Findings

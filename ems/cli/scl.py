@@ -8,8 +8,9 @@ import typer
 
 from ems.cli.options import SitePath
 from ems.cli.scl_show import show
-from ems.cli.terminal import count, say
+from ems.cli.terminal import say
 from ems.errors import InputError, Problem
+from ems.wording import count
 
 _MMS_PORT = 102
 

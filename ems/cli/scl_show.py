@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ems.cli.terminal import count, say, warn
+from ems.cli.terminal import say, warn
 from ems.errors import InputError, Problem
+from ems.wording import count
 
 if TYPE_CHECKING:
     from ems.cli.scl_survey import Point, Survey

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from ems.cli.terminal import count, say, warn
+from ems.cli.terminal import say, warn
 from ems.errors import InputError
+from ems.wording import count
 
 
 def _option(metavar: str, text: str) -> Any:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from ems.errors import EmsError, InfeasibleError, InputError, NoPlanError, Problem, UnreachableError
+from ems.wording import count, printable
 
 if TYPE_CHECKING:
     from ems.planning.plan import Residuals
@@ -18,11 +19,7 @@ if TYPE_CHECKING:
 
 def say(text: str, *, colour: str | None = None, err: bool = False) -> None:
     """One message on one line, however narrow the terminal, so that editors and grep can read it."""
-    typer.secho("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), fg=colour, err=err)
-
-
-def count(number: int, one: str, many: str = "") -> str:
-    return f"{number} {one if number == 1 else many or one + 's'}"
+    typer.secho(printable(text), fg=colour, err=err)
 
 
 def warn(problem: Problem) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ems.arrays import Floats
-from ems.report.wording import decimals, number
+from ems.wording import decimals, number
 
 SIDE = 1000
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")

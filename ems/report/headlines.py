@@ -7,8 +7,8 @@ import numpy as np
 from ems.planning.plan import Plan, Status
 from ems.report.balance import site_steering
 from ems.report.clock import period, slot_names
-from ems.report.wording import count, number
 from ems.site.site import Site
+from ems.wording import count, number
 
 _MEANINGS = {
     Status.OPTIMAL: "verified by AC power flow",

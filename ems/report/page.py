@@ -12,8 +12,8 @@ from ems.report.chart import SIDE
 from ems.report.device_table import device_rows
 from ems.report.headlines import headlines, scope, verdict
 from ems.report.one_line import one_line
-from ems.report.wording import count, number
 from ems.site.site import Site
+from ems.wording import count, number
 
 TEMPLATES = Environment(
     loader=PackageLoader("ems.report"),

@@ -13,8 +13,8 @@ from ems.planning.plan import Plan, Residuals
 from ems.report.balance import balance, site_steering, with_role
 from ems.report.chart import Axis, Chart, Mark, Trace, chart, stacked
 from ems.report.clock import clock_ticks, slot_names
-from ems.report.wording import count, number
 from ems.site.site import Site
+from ems.wording import count, number
 
 _STORE_COLOURS = ("storage", "grid", "generator", "renewable")
 

@@ -5,7 +5,7 @@ import io
 import re
 
 from ems.planning.plan import Plan
-from ems.report.wording import printable
+from ems.wording import printable
 
 # No cell starts with a name. But a spreadsheet that splits at semicolons starts one inside a name.
 _FORMULA_START = re.compile(r';(?=[\s"]*[=+\-@])')

@@ -7,8 +7,8 @@ from rich.text import Text
 from ems.planning.plan import Plan, Status
 from ems.report.balance import Flow, balance
 from ems.report.headlines import headlines, scope, verdict
-from ems.report.wording import number, printable
 from ems.site.site import Site
+from ems.wording import number, printable
 
 _COLOURS = {Status.OPTIMAL: "green", Status.FEASIBLE: "yellow", Status.DEGRADED: "red"}
 

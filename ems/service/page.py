@@ -14,9 +14,9 @@ from ems.report.chart import Axis, Mark, Trace, chart, sparkline
 from ems.report.headlines import Headline, headlines, scope, verdict
 from ems.report.page import TEMPLATES, inline_script
 from ems.report.panels import Panel
-from ems.report.wording import count, number
 from ems.service.health import Health
 from ems.service.status import DeviceStatus, Status
+from ems.wording import count, number
 
 _TEMPLATES = TEMPLATES.overlay(
     loader=ChoiceLoader([PackageLoader("ems.service"), PackageLoader("ems.report")])

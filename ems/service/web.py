@@ -14,11 +14,11 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any, Self
 
 from ems.errors import InputError
-from ems.report.wording import printable
 from ems.service.health import State, health
 from ems.service.metrics import Metrics
 from ems.service.page import live_html
 from ems.service.status import Run, Status
+from ems.wording import printable
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,13 @@ import unicodedata
 # Control codes drive a terminal, and direction overrides reorder the text around a name.
 _OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
+_ACTING = ("Cc", "Cs", "Zl", "Zp")  # with halves of characters, and line and paragraph separators
+
 
 def printable(text: str) -> str:
     """Text from a user's file, with each character that acts instead of showing spelt out."""
     return "".join(
-        ascii(char)[1:-1] if char in _OVERRIDES or unicodedata.category(char) == "Cc" else char
+        ascii(char)[1:-1] if char in _OVERRIDES or unicodedata.category(char) in _ACTING else char
         for char in text
     )
 
