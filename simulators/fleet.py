@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple
-from importlib import import_module
 from pathlib import Path
 
 from ems.api import load_devices
@@ -64,7 +63,8 @@ def serve_fleet(
             )
             for name, settings in _watched(site).items()
         }
-        import_module("cvxpy")  # or the first round would wait a second for it
+        for station in stations.values():
+            station.device.preload()
         with _uncollected(stack):
             servers, breaker = _start(site, stations, scd, stack)
         print(f"ready: {len(stations)} devices in {len(servers)} IEDs, described in {scd}", flush=True)

@@ -5,7 +5,6 @@ import os
 import signal
 import time
 from contextlib import ExitStack
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -73,12 +72,12 @@ def lc(
     stations, plants = {}, {}
     for name, file in files.items():
         settings = Watched(load_device, file)
+        settings.current.preload()
         if settings.current.ied:
             plants[name] = FieldPlant(name, vendor_ied(settings.current, file), dry_run=dry_run)
         folder = state_dir or _own_folder(file)
         stations[name] = Station(name, settings, plant=plants.get(name), state_dir=folder)
     notifier = Notifier()
-    import_module("cvxpy")  # On a small box, the first round could time out waiting for it.
     with ExitStack() as running:
         # The server comes first: a second copy of this process must fail before it writes to any IED.
         server = running.enter_context(ControllerServer(scd, ied, stations, tls=tls, mgcc=mgcc))

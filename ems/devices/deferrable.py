@@ -100,6 +100,10 @@ class Deferrable(Device):
         )
         return f"falls {missing:.1f} kWh short of min_kwh" if missing > 0.05 + 1e-5 * self.min_kwh else ""
 
+    @property
+    def _direct(self) -> bool:
+        return True
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         jobs, ratio = self._jobs(horizon), kvar_per_kw(self.power_factor)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 from ems.arrays import Floats
@@ -87,8 +88,17 @@ class Device(Settings):
         """Which of the owner's needs a schedule leaves unmet, and by how much."""
         return ""
 
+    @property
+    def _direct(self) -> bool:
+        """Whether it answers without CVXPY."""
+        return False
+
+    def preload(self) -> None:
+        """Load its solver now. On a small box, the first round could time out waiting for that."""
+        import_module("ems.devices.direct" if self._direct else "ems.devices.compiled")
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
-        """What answers offers over this horizon. A kind with a closed form overrides this."""
+        """What answers offers over this horizon. A kind with a quicker way overrides this."""
         compiled = self._compiled(horizon, rules)
         return SwitchedResponder(compiled) if compiled.switches else compiled
 

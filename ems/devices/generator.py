@@ -119,10 +119,14 @@ class Generator(Source):
         drop = min(self.initial_kw or 0, self.max_kw) + schedule.p_kw[0] - allowed
         return f"drops its output {drop:.1f} kW further than its ramp allows" if drop > 0.1 else ""
 
+    @property
+    def _direct(self) -> bool:
+        return self._only_circle and not (self._least_kw or self.blocks)
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         if self._least_kw:
             return SwitchedResponder(self._compiled(horizon, rules), self._commit)
-        if self.blocks or not self._only_circle:
+        if not self._direct:
             return self._compiled(horizon, rules)
         ramped = cache(lambda: self._ramped(horizon, rules))
         up, down = self._ramps_kw(horizon)

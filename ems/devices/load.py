@@ -69,6 +69,10 @@ class Load(Device):
         cost = horizon.slot_hours * self._shed_cost * np.sum((forecast - schedule.p_kw) ** 2)
         return Outcome(float(cost), wanted_kw=forecast)
 
+    @property
+    def _direct(self) -> bool:
+        return True
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
         forecast, ratio = self.forecast_kw.over(horizon), kvar_per_kw(self.power_factor)
         least, own = (1 - self.max_shed_fraction) * forecast, 2 * self._shed_cost

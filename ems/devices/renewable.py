@@ -87,8 +87,12 @@ class Renewable(Device):
     def outcome(self, horizon: Horizon, schedule: Schedule) -> Outcome:
         return Outcome(0.0, wanted_kw=self._range(horizon)[0])
 
+    @property
+    def _direct(self) -> bool:
+        return not self.rated_kva or (self.min_kvar, self.max_kvar) == (None, None)
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
-        if self.rated_kva and (self.min_kvar, self.max_kvar) != (None, None):
+        if not self._direct:
             return super().responder(horizon, rules)
         low, high = self._range(horizon)
 

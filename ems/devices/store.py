@@ -122,8 +122,12 @@ class Store(Source):
             cost += rules.rationing_per_kwh * rating * cp.sum(cp.pos(wanted / rating - hours))
         return Model(cost, [*limits, hours >= least / rating, hours <= self.capacity_kwh / rating], switches)
 
+    @property
+    def _direct(self) -> bool:
+        return self._only_circle and not self._switched
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
-        if self._switched or not self._only_circle:
+        if not self._direct:
             return super().responder(horizon, rules)
         course, dt, rating, wear = self._course(horizon), horizon.slot_hours, self.rating_kw, self.wear
         stated = self._statement(horizon)

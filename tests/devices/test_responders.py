@@ -1,5 +1,7 @@
 """Every fast answer is as good as the one that CVXPY finds from the device's model."""
 
+import subprocess
+import sys
 from zoneinfo import ZoneInfo
 
 import cvxpy as cp
@@ -11,6 +13,7 @@ from ems.api import load_devices
 from ems.devices import Battery, ElectricVehicle, Generator
 from ems.exchange import Offer, Rules
 from ems.site.horizon import Horizon
+from simulators.builtin import SITES
 from simulators.synthetic import START, write_synthetic_site
 
 
@@ -90,6 +93,17 @@ def test_direct_statements_match_the_models_and_need_no_cvxpy(kind, seed, monkey
         answers = [respond(offer) for offer in offers]
     for offer, answer in zip(offers, answers, strict=True):
         assert_best_answer(device, offer, answer)
+
+
+def test_a_plain_batterys_controller_never_loads_cvxpy():
+    script = f"""
+import sys
+from ems.devices import load_device
+from pathlib import Path
+load_device(Path({str(SITES["guangdong"].path.parent / "devices/bess.yaml")!r})).preload()
+print(sorted({{"clarabel", "cvxpy"}} & set(sys.modules)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['clarabel']\n"
 
 
 def test_an_answer_does_not_depend_on_the_offers_before_it():
