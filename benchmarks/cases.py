@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from datetime import datetime
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import psutil
@@ -28,11 +29,13 @@ from simulators.synthetic import START, write_synthetic_site
 Case = Callable[[Path], Iterator[Result]]
 
 
-def _site(name: str | int, folder: Path) -> tuple[Path, datetime]:
+def _site(name: str | int, folder: Path, days: int = 1) -> tuple[Path, datetime]:
     """A built-in site, or a synthetic one of 100 buses and 96 slots with so many devices."""
     if isinstance(name, str):
-        return SITES[name].path, SITES[name].start
-    return write_synthetic_site(folder, 1, peak_kw=5000, buses=100, devices=name, step_minutes=15), START
+        site = SITES[name]
+        return site.path if days == 1 else repeat_site(site.path, folder, site.start, days), site.start
+    size = {"peak_kw": 5000, "buses": 100, "devices": name, "step_minutes": 15, "days": days}
+    return write_synthetic_site(folder, 1, **size), START
 
 
 def negotiated(name: str | int, folder: Path, *, islanded: bool, mms: bool, repeats: int) -> Iterator[Result]:
@@ -42,8 +45,8 @@ def negotiated(name: str | int, folder: Path, *, islanded: bool, mms: bool, repe
     for _ in range(repeats):
         with ExitStack() as stack:
             scd = stack.enter_context(running_fleet(path)) if mms else None
-            if not mms:
-                import cvxpy  # noqa: F401 (no case is timed for its imports)
+            for device in () if mms else load_devices(site).values():
+                device.preload()  # No case is timed for its imports.
             plans.append(ems.plan(site, start=start, islanded=islanded, scd=scd))
     peak_mb = Result.peak_so_far()  # Before the device files, which an MGCC never has, are read.
     for plan in plans:
@@ -52,35 +55,33 @@ def negotiated(name: str | int, folder: Path, *, islanded: bool, mms: bool, repe
 
 
 def baseline(tool: str, name: str | int, folder: Path, *, islanded: bool, repeats: int) -> Iterator[Result]:
-    from benchmarks import baselines
-
-    if tool.startswith("by_"):
-        from benchmarks import other_tools as baselines
+    """`tool` is `module:function`. Each is loaded only here, so that it adds to no other case's memory."""
+    solve = resolve_name(f"benchmarks.{tool}")
     path, start = _site(name, folder)
     site = ems.load_site(path)
     devices = load_devices(site)
     problem = Problem.of(site, site.horizon_from(start), InProcessControllers(devices).nameplates, islanded)
     for _ in range(repeats):
-        yield getattr(baselines, tool)(problem, devices)
+        yield solve(problem, devices)
 
 
-def rolling(folder: Path, *, islanded: bool) -> Iterator[Result]:
-    """A day of next plans. Before each, every forecast value moves at random by 5%."""
-    start, random, planner = SITES["guangdong"].start, np.random.default_rng(0), RollingPlanner()
-    site = ems.load_site(repeat_site(SITES["guangdong"].path, folder, start, 2))
+def rolling(name: str | int, folder: Path, *, islanded: bool, plans: int) -> Iterator[Result]:
+    """Each plan after the first. Before each, every forecast value moves at random by 5%."""
+    path, start = _site(name, folder, days=2)
+    site, random, planner = ems.load_site(path), np.random.default_rng(0), RollingPlanner()
     devices = load_devices(site)
-    for slot in range(25):
+    for slot in range(1 + plans):
         horizon = site.horizon_from(start + slot * site.horizon_from(start).step)
         starts, changed = np.array([time.timestamp() for time in horizon.times()]), dict(devices)
-        for name, device in devices.items():
+        for key, device in devices.items():
             if forecast := getattr(device, "forecast_kw", None):
                 values = forecast.over(horizon) * random.normal(1, 0.05, horizon.steps)
-                changed[name] = device.model_copy(update={"forecast_kw": Series(values, starts)})
+                changed[key] = device.model_copy(update={"forecast_kw": Series(values, starts)})
         link = InProcessControllers(changed)
         plan = planner.plan(site, horizon, link, islanded=islanded, absent={}, previous=None)
         period = Period(horizon.start, horizon.start + horizon.step, site.timezone)
         devices = {
-            name: each.run(period, complex(plan.devices[name].p_kw[0]))[1] for name, each in devices.items()
+            key: each.run(period, complex(plan.devices[key].p_kw[0]))[1] for key, each in devices.items()
         }
         if slot:
             yield Result(plan.seconds, rounds=plan.rounds)
@@ -146,16 +147,23 @@ def _both_modes(label: str, case: Callable[..., Iterator[Result]]) -> dict[str, 
 
 
 CASES: dict[str, Case] = {
-    **_both_modes("guangdong, central baseline", partial(baseline, "central", "guangdong", repeats=3)),
-    "guangdong, PCPM baseline, connected": partial(baseline, "pcpm", "guangdong", islanded=False, repeats=3),
-    "guangdong, pandapower, connected": partial(
-        baseline, "by_pandapower", "guangdong", islanded=False, repeats=1
+    **_both_modes(
+        "guangdong, central baseline", partial(baseline, "baselines:central", "guangdong", repeats=3)
     ),
-    "guangdong, PyPSA, connected": partial(baseline, "by_pypsa", "guangdong", islanded=False, repeats=3),
+    "guangdong, PCPM baseline, connected": partial(
+        baseline, "baselines:pcpm", "guangdong", islanded=False, repeats=3
+    ),
+    "guangdong, pandapower, connected": partial(
+        baseline, "other_tools:by_pandapower", "guangdong", islanded=False, repeats=1
+    ),
+    "guangdong, PyPSA, connected": partial(
+        baseline, "other_tools:by_pypsa", "guangdong", islanded=False, repeats=3
+    ),
     **_both_modes("guangdong, over MMS", partial(negotiated, "guangdong", mms=True, repeats=5)),
-    **_both_modes("guangdong, next rolling plan", rolling),
-    **_both_modes("120 devices, central baseline", partial(baseline, "central", 120, repeats=3)),
+    **_both_modes("guangdong, next rolling plan", partial(rolling, "guangdong", plans=24)),
+    **_both_modes("120 devices, central baseline", partial(baseline, "baselines:central", 120, repeats=3)),
     **_both_modes("120 devices, in process", partial(negotiated, 120, mms=False, repeats=3)),
+    **_both_modes("120 devices, next rolling plan", partial(rolling, 120, plans=8)),
     "100 devices, over MMS, connected": partial(negotiated, 100, islanded=False, mms=True, repeats=3),
     "1000 devices, over MMS, connected": partial(negotiated, 1000, islanded=False, mms=True, repeats=1),
     **_both_modes("community-100, in process", partial(negotiated, "community-100", mms=False, repeats=1)),

@@ -1,6 +1,6 @@
 """Connect, plan and close many times against a simulated fleet, and watch both ends for leaks.
 
-Run as `python benchmarks/cycles.py [CYCLES]`. It exits with 1 if either end grew after warming up.
+Run as `python -m benchmarks.cycles [CYCLES]`. It exits with 1 if either end grew after warming up.
 """
 
 import gc

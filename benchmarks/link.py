@@ -17,7 +17,6 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 
@@ -94,30 +93,32 @@ def delayed(scd: Path, copy: Path) -> Iterator[Path]:
         yield copy
 
 
-def round_ms(site: Site, scd: Path) -> float:
-    """The median, with new prices, targets and weights in every round."""
+def round_ms(site: Site, scd: Path) -> tuple[float, float]:
+    """The median by the clock and on the MGCC's processor, with a new offer in every round."""
     horizon, random = site.horizon_from(datetime(2026, 7, 15, tzinfo=UTC)), np.random.default_rng(0)
     names, seconds = [member.name for member in site.devices], []
     with MmsControllers(scd, names) as link:
         for _ in range(WARM_UP + ROUNDS):
             offers = {name: Offer(horizon, *random.uniform(0.01, 1, (3, 2, SLOTS))) for name in names}
-            began = time.perf_counter()
+            began, worked = time.perf_counter(), time.process_time()
             link.exchange(offers)
-            seconds.append(time.perf_counter() - began)
-    return 1000 * median(seconds[WARM_UP:])
+            seconds.append((time.perf_counter() - began, time.process_time() - worked))
+    by_clock, on_processor = 1000 * np.median(seconds[WARM_UP:], axis=0)
+    return by_clock, on_processor
 
 
 def main(counts: list[int]) -> None:
-    print(f"| Devices | IEDs | Direct, ms | With a {1000 * ROUND_TRIP_S:g} ms round trip, ms | Added, ms |")
-    print("|---" * 5 + "|")
+    delay = f"With a {1000 * ROUND_TRIP_S:g} ms round trip, ms"
+    print(f"| Devices | IEDs | Direct, ms | {delay} | Added, ms | MGCC's processor, ms |")
+    print("|---" * 6 + "|")
     for count in counts:
         with tempfile.TemporaryDirectory() as folder:
             path = write_site(Path(folder), count)
             site = load_site(path)
             with running_fleet(path) as scd, delayed(scd, Path(folder) / "delayed.scd") as far_scd:
-                near, far = round_ms(site, scd), round_ms(site, far_scd)
+                (near, worked), (far, _) = round_ms(site, scd), round_ms(site, far_scd)
                 ieds = len(scl.parse(scd.read_bytes()).ieds)
-        print(f"| {count} | {ieds} | {near:.1f} | {far:.1f} | {far - near:.1f} |", flush=True)
+        print(f"| {count} | {ieds} | {near:.1f} | {far:.1f} | {far - near:.1f} | {worked:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
