@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 _SHED_WHILE_RUNNING = 0.9
 """Of the unit's power. Shedding no more than this lets the meter show whether the unit runs."""
+
+
+def switches_of(duty: Floats) -> Floats:
+    """An on/off unit's duty as its two switches: heating, then cooling."""
+    return np.array([duty > 0, duty < 0], dtype=float)
 
 
 class Hvac(Settings):
@@ -90,9 +95,8 @@ class House(Device):
         if switches.on_off and most.max() > _SHED_WHILE_RUNNING:
             limits.append(shed <= _SHED_WHILE_RUNNING + cp.multiply(most, 1 - heat - cool))
         error = cp.abs(celsius[0] - climate.setpoint_c)
-        band = np.maximum(
-            np.abs(climate.indoor(climate.steady_duty()) - climate.setpoint_c) + 1e-4, self.band_c
-        )
+        unavoidable = np.abs(climate.indoor(climate.steady_duty()) - climate.setpoint_c)
+        band = np.maximum(unavoidable + 1e-4, self.band_c)
         rate = self.discomfort_per_ch * cp.sum(error) + self.shed_cost_per_kwh * kw * cp.sum(shed)
         if rules.rationing_per_kwh:
             rate += rules.rationing_per_kwh * kw * cp.sum(cp.pos(shed - willing))
@@ -105,53 +109,48 @@ class House(Device):
         compiled = cache(lambda: self._compiled(horizon, rules))
         if self.hvac.control == "modulating":
             return SwitchedResponder(compiled())
-        climate, other, ratio = (
-            self._climate(horizon),
-            self.forecast_kw.over(horizon),
-            kvar_per_kw(self.power_factor),
-        )
-
-        def best(offer: Offer, on: Floats | float) -> tuple[Floats, Floats]:
-            """Each slot's power and cost per hour, once the unit's part is settled."""
-            slope, curvature = along_power_factor(offer, ratio)
-            full = other + on * self.hvac.kw
-            most = np.where(on, np.minimum(other, _SHED_WHILE_RUNNING * self.hvac.kw), other)
-            willing = np.minimum(self.max_shed_fraction * other, most)
-            shed = full + (slope - self.shed_cost_per_kwh) / curvature
-            forced = np.clip(shed - rules.rationing_per_kwh / curvature - willing, 0, most - willing)
-            forced *= rules.rationing_per_kwh > 0
-            p = full - np.clip(shed, 0, willing) - forced
-            own = self.shed_cost_per_kwh * (full - p) + rules.rationing_per_kwh * forced
-            return p, own + slope * p + curvature / 2 * p**2
-
-        def choose(offer: Offer) -> Floats:
-            cost = np.array([best(offer, on)[1] for on in (0.0, 1.0)])
-            outside = self._outside_per_ch(rules) or 1e6 * (
-                np.ptp(cost, axis=0).max() + self.discomfort_per_ch
-            )
-            duty = climate.cheapest_duty(cost, self.discomfort_per_ch, outside)
-            return np.array([duty > 0, duty < 0], dtype=float)
+        ratio = kvar_per_kw(self.power_factor)
 
         def solve(offer: Offer, closed: Floats | None) -> Response:
             if closed is None:
                 return compiled()(offer)
-            p = best(offer, closed.sum(axis=0))[0]
+            p, _ = self._best_power(offer, rules, closed.sum(axis=0))
             return Response(p, ratio * p, closed)
 
-        return SwitchedResponder(solve, choose)
+        return SwitchedResponder(solve, partial(self._choose, rules=rules))
+
+    def _choose(self, offer: Offer, rules: Rules) -> Floats:
+        """A switch is its own square, so the offer is just a cost for each slot when off and when on."""
+        cost = np.array([self._best_power(offer, rules, on)[1] for on in (0.0, 1.0)])
+        prohibitive = 1e6 * (np.ptp(cost, axis=0).max() + self.discomfort_per_ch)
+        outside = self._outside_per_ch(rules) or prohibitive
+        return switches_of(self._climate(offer.horizon).cheapest_duty(cost, self.discomfort_per_ch, outside))
+
+    def _best_power(self, offer: Offer, rules: Rules, on: Floats | float) -> tuple[Floats, Floats]:
+        """Each slot's power and cost per hour, once an on/off unit's part is settled."""
+        other = self.forecast_kw.over(offer.horizon)
+        slope, curvature = along_power_factor(offer, kvar_per_kw(self.power_factor))
+        full = other + on * self.hvac.kw
+        most = np.where(on, np.minimum(other, _SHED_WHILE_RUNNING * self.hvac.kw), other)
+        willing = np.minimum(self.max_shed_fraction * other, most)
+        shed = full + (slope - self.shed_cost_per_kwh) / curvature
+        forced = np.clip(shed - rules.rationing_per_kwh / curvature - willing, 0, most - willing)
+        forced *= rules.rationing_per_kwh > 0
+        p = full - np.clip(shed, 0, willing) - forced
+        own = self.shed_cost_per_kwh * (full - p) + rules.rationing_per_kwh * forced
+        return p, own + slope * p + curvature / 2 * p**2
 
     def controls(self, horizon: Horizon, schedule: Schedule) -> Floats:
         """The duty in each slot. The meter does not tell heating from cooling, but the house's needs do."""
         if isinstance(schedule, Response):
             return np.asarray(schedule.levels[0] - schedule.levels[1])
         if self.hvac.control == "modulating":
-            aim, worth = (
-                np.array([schedule.p_kw, schedule.q_kvar]),
-                self.shed_cost_per_kwh + self.discomfort_per_ch,
-            )
-            price = np.full_like(aim, worth or 1.0) * [[1e-3], [0]]
-            offer = Offer(horizon, price, aim, np.full_like(aim, 1e5 * (worth or 1) / self.rating_kw))
-            heat, cool = self._compiled(horizon, Rules(100 * (worth or 1)))(offer).levels
+            # An offer that all but forces this schedule reveals the levels behind it.
+            aim = np.array([schedule.p_kw, schedule.q_kvar])
+            worth = self.shed_cost_per_kwh + self.discomfort_per_ch or 1.0
+            price = np.full_like(aim, worth) * [[1e-3], [0]]
+            offer = Offer(horizon, price, aim, np.full_like(aim, 1e5 * worth / self.rating_kw))
+            heat, cool = self._compiled(horizon, Rules(100 * worth))(offer).levels
             return np.asarray(np.sign(heat - cool) * (heat + cool))
         on = schedule.p_kw - self.forecast_kw.over(horizon) > (1 - _SHED_WHILE_RUNNING) / 2 * self.hvac.kw
         climate = self._climate(horizon)
@@ -172,9 +171,8 @@ class House(Device):
         climate, other = self._climate(horizon), self.forecast_kw.over(horizon)
         duty = self.controls(horizon, schedule)
         indoor, shed = climate.indoor(duty), other + self.hvac.kw * np.abs(duty) - schedule.p_kw
-        rate = self.discomfort_per_ch * np.abs(
-            indoor - climate.setpoint_c
-        ) + self.shed_cost_per_kwh * shed.clip(0)
+        rate = self.discomfort_per_ch * np.abs(indoor - climate.setpoint_c)
+        rate += self.shed_cost_per_kwh * shed.clip(0)
         wanted = other + self.hvac.kw * np.abs(self.unsteered_duty(horizon))
         return Outcome(float(horizon.slot_hours * rate.sum()), wanted_kw=wanted, indoor_c=indoor)
 
@@ -202,9 +200,8 @@ class House(Device):
             other = min(max(setpoint.real - abs(duty) * self.hvac.kw, 0), other)
         p = luck * other + abs(duty) * self.hvac.kw
         after = climate.decay @ climate.start_c + climate.weather[:, 0] + climate.push * duty
-        return complex(p, kvar_per_kw(self.power_factor) * p), dict(
-            zip(self.state_keys, after.tolist(), strict=True)
-        )
+        state = dict(zip(self.state_keys, after.tolist(), strict=True))
+        return complex(p, kvar_per_kw(self.power_factor) * p), state
 
     def _unsteered(self, climate: Climate, running: float = 0.0) -> Floats:
         return climate.thermostat_duty(running) if self.hvac.control == "on_off" else climate.steady_duty()
