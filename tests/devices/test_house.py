@@ -124,6 +124,8 @@ def test_like_houses_do_not_all_jump_into_the_cheap_slot(tmp_path):
         plan = ems.plan(ems.load_site(path), start=MIDNIGHT, scd=scd)
         ems.commit(plan, scd)
     assert plan.grid.p_kw.max() == approx(8, abs=1e-3)
+    assert plan.warnings == ()
+    assert plan.rounds < 100
     for house in plan.devices.values():
         assert set(house.p_kw.round(3)) <= {0, 2}
         assert indoor_c(HOUSE, -3 * house.p_kw, 35, 400, 0.5).max() <= 24.001
@@ -142,13 +144,14 @@ def test_a_controller_cools_when_its_plan_precools_below_the_setpoint(tmp_path):
     assert station.device.state["initial_c"] == approx(plan.devices["it"].indoor_c[-1], abs=1e-6)
 
 
-@pytest.mark.parametrize("islanded", [False, True])
-def test_in_the_community_every_switch_is_whole_and_every_house_stays_in_its_band(islanded):
+@pytest.mark.parametrize(("islanded", "central_cost"), [(False, 225.87), (True, 338.60)])
+def test_the_community_is_executable_and_near_the_central_baseline(islanded, central_cost):
     built_in = SITES["community-20"]
     plan = json.loads(
         ems.plan(ems.load_site(built_in.path), start=built_in.start, islanded=islanded).to_json()
     )
     assert plan["warnings"] == []
+    assert plan["total_cost"] < 1.015 * central_cost
     day = np.genfromtxt(built_in.path.parent / "devices/day.csv", delimiter=",", names=True)
     for number in range(1, 21):
         house = yaml.safe_load((built_in.path.parent / f"devices/house{number}.yaml").read_text())

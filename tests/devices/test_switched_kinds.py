@@ -193,3 +193,15 @@ def test_a_car_with_no_plan_charges_on_arrival(tmp_path):
         kva, car = car.run(Period(MIDNIGHT + hour * HOUR, MIDNIGHT + (hour + 1) * HOUR, site.timezone), None)
         drawn.append(kva.real)
     assert drawn == approx([0, 10, 2, 0, 0])
+
+
+def test_a_unit_too_large_for_the_light_hours_leaves_them_to_a_dearer_one(tmp_path):
+    # Relaxed, the cheap unit serves every hour. It cannot run as low as 35 kW, though that is over half way.
+    devices = {
+        "cheap": DIESEL | {"min_kw": 45, "no_load_cost_per_h": 1},
+        "dear": DIESEL | {"max_kw": 50, "min_kw": 10, "cost_per_kwh": 0.3},
+        "town": {"type": "load", "forecast_kw": (35, 90, 40, 120)},
+    }
+    plan = plan_small(tmp_path, devices, steps=4, islanded=True)
+    assert power(plan, "cheap") == [0, -90, 0, -100]
+    assert power(plan, "dear") == [-35, 0, -40, -20]
