@@ -1,4 +1,4 @@
-"""The central baseline for sites with on/off houses. It uses the product's models, not its negotiation.
+"""Central baselines for sites with on/off houses. They use the product's models, not its negotiation.
 
 1. Column generation: each house's dynamic programme answers the master's prices with a new pattern.
 2. HiGHS branches on the generators' switches.
@@ -12,6 +12,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -21,6 +22,7 @@ from benchmarks.master import Master
 from benchmarks.result import Result
 from ems.arrays import Floats
 from ems.devices.device import Device
+from ems.devices.house import switches_of
 from ems.exchange import Offer, Rules
 from ems.grid.branchflow import BranchFlow
 from ems.grid.powerflow import Flow
@@ -31,38 +33,51 @@ from ems.planning.problem import Problem
 _FIRST_PRICINGS, _LATER_PRICINGS, _DIVE_STEPS = 20, 5, 20
 
 
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    bound: float
+    """No plan's objective is lower. With weights of 1 and no negative prices, that is its cost."""
+    flow: Flow
+    price_per_kwh: Floats
+
+
 def column_generation(problem: Problem, devices: Mapping[str, Device]) -> Result:
     began = time.perf_counter()
-    bound, around, price = relaxation(problem, devices)
-    master = Master(problem, devices, around)
-    pricing, houses = _Pricing(problem, master), list(master.houses)
-    pricing.seed(dict(zip(problem.names, problem.by_device(price), strict=True)))
-    pricing.generate(houses, _FIRST_PRICINGS)
-    generators = master.commit()
-    pricing.generate(houses, _LATER_PRICINGS)
-    power = dispatch(problem, devices, generators | _dive(master, pricing))
-    note = f"no plan costs less than {bound:.2f}"
-    return Result(time.perf_counter() - began, true_cost(problem, devices, power), note=note)
+    relaxed = relaxation(problem, devices)
+    power = with_generated_patterns(problem, devices, relaxed)
+    seconds = time.perf_counter() - began
+    return Result(seconds, true_cost(problem, devices, power), note=f"the bound is {relaxed.bound:.2f}")
 
 
-def relaxation(problem: Problem, devices: Mapping[str, Device]) -> tuple[float, Flow, Floats]:
-    """With switches partly on and the network's cones: a lower bound, its flow, and its buses' prices."""
+def relaxation(problem: Problem, devices: Mapping[str, Device]) -> Relaxation:
+    """Switches may be partly on, currents lie in their cones, and the grid's power factor is free."""
     pooled = Pooled(problem, devices)
     at_buses = problem.attachment @ pooled.p, problem.attachment @ pooled.q
     network = BranchFlow(problem.terms, *at_buses, float(problem.rating_kw.sum()))
     whole = cp.Problem(cp.Minimize(pooled.cost + network.cost), pooled.constraints + network.constraints)
     whole.solve(cp.CLARABEL)
-    return whole.value, problem.flow(pooled.power), network.price_per_kwh()
+    if whole.status != cp.OPTIMAL:
+        raise RuntimeError(f"the relaxation is {whole.status}, so it bounds nothing")
+    return Relaxation(whole.value, problem.flow(pooled.power), network.price_per_kwh())
 
 
-def dispatch(problem: Problem, devices: Mapping[str, Device], held: Mapping[str, Floats]) -> Floats:
-    """The best powers with these switches. A battery that would burn energy is held to one direction."""
-    pooled = Pooled(problem, devices, held)
-    power = solve_pooled(problem, pooled).power
-    if not pooled.partly_on:
-        return power
-    nearest = {name: each.nearest(each.levels.value) for name, each in pooled.switches.items()}
-    return dispatch(problem, devices, nearest)
+def with_generated_patterns(problem: Problem, devices: Mapping[str, Device], relaxed: Relaxation) -> Floats:
+    """Every device's power, by the four steps above."""
+    master = Master(problem, devices, relaxed.flow)
+    pricing, houses = _Pricing(problem, master), list(master.houses)
+    pricing.seed(dict(zip(problem.names, problem.by_device(relaxed.price_per_kwh), strict=True)))
+    pricing.generate(houses, _FIRST_PRICINGS)
+    generators = master.commit()
+    pricing.generate(houses, _LATER_PRICINGS)
+    return _dispatch(problem, devices, generators | _dive(master, pricing))
+
+
+def with_thermostats(problem: Problem, devices: Mapping[str, Device], relaxed: Relaxation) -> Floats:
+    """Every device's power, if each house has only its thermostat's pattern."""
+    master = Master(problem, devices, relaxed.flow)
+    for name, house in master.houses.items():
+        master.offer(name, switches_of(house.unsteered_duty(problem.terms.horizon)))
+    return _dispatch(problem, devices, master.commit() | {name: master.hold(name) for name in master.houses})
 
 
 class _Pricing:
@@ -115,3 +130,15 @@ def _dive(master: Master, pricing: _Pricing) -> dict[str, Floats]:
         held |= {name: master.hold(name) for name in free[:step]}
         del free[:step]
     return held
+
+
+def _dispatch(problem: Problem, devices: Mapping[str, Device], held: Mapping[str, Floats]) -> Floats:
+    """The best powers with these switches. If a battery would burn energy, it gets one direction a slot."""
+    pooled = Pooled(problem, devices, held)
+    draft = solve_pooled(problem, pooled)
+    if pooled.partly_on:
+        nearest = {name: each.nearest(each.levels.value) for name, each in pooled.switches.items()}
+        return _dispatch(problem, devices, nearest)
+    if draft.shortfalls:
+        raise RuntimeError(f"the baseline leaves needs unmet: {draft.shortfalls}")
+    return draft.power

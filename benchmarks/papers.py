@@ -13,8 +13,11 @@ import yaml
 from matplotlib.figure import Figure
 
 import ems
+from benchmarks import columns
+from benchmarks.baselines import true_cost
 from ems.api import load_devices
 from ems.devices.controller import InProcessControllers
+from ems.devices.device import Device
 from ems.exchange import Role
 from ems.planning.ac.method import AcMethod
 from ems.planning.methods import AC_STARTS
@@ -121,14 +124,12 @@ def starts(out: Path) -> None:
     _plan("almeria", method="ac", ac_start="genetic")  # So that no case pays for loading the libraries.
     rows = []
     for case, (name, changes) in cases.items():
-        site = _site(name, changes)
-        devices, horizon = load_devices(site), site.horizon_from(SITES[name].start)
-        problem = Problem.of(site, horizon, InProcessControllers(devices).nameplates, islanded=False)
+        problem, devices = _problem(name, changes, islanded=False)
         for start in AC_STARTS:
             method, began = AcMethod(start), time.process_time()
             plan = verified(problem, method.solve(problem, devices), "ac", began)
             seconds = time.process_time() - began
-            own = sum(devices[name].account(horizon, each).cost for name, each in plan.devices.items())
+            own = sum(devices[name].account(plan.horizon, each).cost for name, each in plan.devices.items())
             rows.append([case, start, f"{plan.grid_cost + own:.4f}", method.iterations, seconds])
     _table(out / "starts.md", ["Case", "Start", "Cost", "Ipopt's iterations", "Processor seconds"], rows)
     with _figure(out / "starts.png", 2) as axes:
@@ -142,6 +143,23 @@ def starts(out: Path) -> None:
         axes[0].legend()
 
 
+def community(out: Path) -> None:
+    """Liu et al. (2019), table 3."""
+    rows = []
+    for mode, islanded in MODES.items():
+        problem, devices = _problem("community-20", {}, islanded=islanded)
+        relaxed = columns.relaxation(problem, devices)
+        relays, central = (
+            true_cost(problem, devices, schedule(problem, devices, relaxed))
+            for schedule in (columns.with_thermostats, columns.with_generated_patterns)
+        )
+        own = _plan("community-20", islanded=islanded).total_cost
+        shares = own / central - 1, own / relaxed.bound - 1, 1 - own / relays
+        rows.append([mode, relays, central, own, relaxed.bound, *(f"{share:.1%}" for share in shares)])
+    costs = ["Thermostats", "Central", "Distributed", "Bound"]
+    _table(out / "community.md", ["Mode", *costs, "Above central", "Above bound", "Saving"], rows)
+
+
 _SCRATCH = tempfile.TemporaryDirectory(prefix="papers-")
 
 
@@ -152,6 +170,12 @@ def _site(name: str, changes: Changes) -> Site:
         path = folder / ("site.yaml" if file == "site" else f"devices/{file}.yaml")
         path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | keys))
     return ems.load_site(folder)
+
+
+def _problem(name: str, changes: Changes, *, islanded: bool) -> tuple[Problem, dict[str, Device]]:
+    site = _site(name, changes)
+    devices, horizon = load_devices(site), site.horizon_from(SITES[name].start)
+    return Problem.of(site, horizon, InProcessControllers(devices).nameplates, islanded), devices
 
 
 def _plan(name: str, changes: Changes | None = None, **options: Any) -> ems.Plan:
@@ -173,24 +197,12 @@ def _figure(path: Path, panels: int) -> Iterator[Any]:
 
 
 def main() -> None:
-    def community(out: Path) -> None:
-        from benchmarks.community import study
-
-        study(out, options.mip_seconds)
-
     studies: dict[str, Callable[[Path], None]] = {
         study.__name__: study for study in (weights, ramp, location, convergence, starts, community)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="STUDY", help=f"{', '.join(studies)} (default: all)")
     parser.add_argument("--out", type=Path, default=Path("out/papers"), metavar="DIR", help="%(default)s")
-    parser.add_argument(
-        "--mip-seconds",
-        type=float,
-        default=600,
-        metavar="S",
-        help="for each mixed-integer solve (%(default)s)",
-    )
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in studies]:
         parser.error(f"unknown study {unknown[0]!r}: choose from {', '.join(studies)}")
