@@ -37,9 +37,7 @@ class CompiledModel:
         self._levels = columns(model.switches.levels) if model.switches else slice(0)
         linear, dims = data["c"], data["dims"]
         quadratic = sparse.csc_array(data.get("P", (len(linear), len(linear))))
-        self._within = partial(
-            Programme, quadratic, linear, power=columns(per_unit), rating=rating, well_scaled=False
-        )
+        self._within = partial(Programme, quadratic, linear, power=columns(per_unit), rating=rating)
         self._limits = Limits(data["A"], data["b"], dims.zero, dims.nonneg, dims.soc)
         self._relaxed = self._within(self._limits)
         self._held: tuple[Floats, Programme] | None = None

@@ -102,4 +102,4 @@ class Statement:
         for rate, columns in self._linear:
             linear[columns] += rate
         quadratic = self._quadratic.matrix(self._size, self._size)
-        return Programme(quadratic, linear, limits, slice(2 * steps), self._rating, well_scaled=True)
+        return Programme(quadratic, linear, limits, slice(2 * steps), self._rating)

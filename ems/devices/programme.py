@@ -30,7 +30,7 @@ def _settings(*, equilibrated: bool, refined: bool) -> Any:
 _KEPT = _settings(equilibrated=False, refined=False)
 """A solver that is kept for the next offer does not scale, or its answers would depend on its first."""
 _FRESH = _settings(equilibrated=True, refined=False), _settings(equilibrated=True, refined=True)
-"""Refining each linear solve takes a third of the time, and is seldom needed to meet the same tolerance."""
+"""Slower ways to the same tolerance, for when that one stalls."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +49,10 @@ class Limits:
 
 
 class Programme:
-    """The cost per hour is x·quadratic·x/2 + linear·x. The columns `power` are p and q, per `rating`.
-
-    It is quicker if it is `well_scaled`: with every variable and row of about the size 1.
-    """
+    """The cost per hour is x·quadratic·x/2 + linear·x. The columns `power` are p and q, per `rating`."""
 
     def __init__(
-        self,
-        quadratic: sparse.csc_array,
-        linear: Floats,
-        limits: Limits,
-        power: slice,
-        rating: float,
-        *,
-        well_scaled: bool,
+        self, quadratic: sparse.csc_array, linear: Floats, limits: Limits, power: slice, rating: float
     ) -> None:
         self._linear, self._limits, self._power, self._rating = linear, limits.for_clarabel(), power, rating
         # With every diagonal entry present, the last entry of each column of the triangle is that one.
@@ -73,7 +63,7 @@ class Programme:
         self._own[diagonal] = quadratic.diagonal()
         self._diagonal = diagonal[power]
         self._usual = float(np.median(np.abs(linear)))
-        self._kept = self._solver(linear, _KEPT) if well_scaled else None
+        self._kept = self._solver(linear, _KEPT)
 
     def __call__(self, offer: Offer) -> Schedule:
         return Schedule(*self.power(self.solve(offer)))
@@ -87,13 +77,11 @@ class Programme:
         quadratic[self._diagonal] += offer.weight.ravel() * self._rating**2
         money = float(np.abs(linear[self._power]).mean()) + self._usual or 1.0
         linear, self._triangle.data = linear / money, quadratic / money
-        if self._kept:
-            self._kept.update(P=self._triangle.data.tolist(), q=linear.tolist())
-            if (solution := self._kept.solve()).status == _STATUS.Solved:
-                return np.array(solution.x)
+        self._kept.update(P=self._triangle.data.tolist(), q=linear.tolist())
+        solution = self._kept.solve()
         for settings in _FRESH:
-            if (solution := self._solver(linear, settings).solve()).status == _STATUS.Solved:
-                break
+            if solution.status != _STATUS.Solved:
+                solution = self._solver(linear, settings).solve()
         if solution.status not in (_STATUS.Solved, _STATUS.AlmostSolved):
             raise NotConvergedError(f"a device's solver stopped with the status {solution.status}")
         return np.array(solution.x)
