@@ -16,6 +16,8 @@ RATIOS = (
     ("guangdong, PCPM baseline, connected", "guangdong, over MMS, connected"),
     ("120 devices, central baseline, connected", "120 devices, in process, connected"),
     ("120 devices, central baseline, islanded", "120 devices, in process, islanded"),
+    ("community-100, central baseline, connected", "community-100, in process, connected"),
+    ("community-100, central baseline, islanded", "community-100, in process, islanded"),
     ("1000 devices, over MMS, connected", "100 devices, over MMS, connected"),
 )
 

@@ -151,7 +151,7 @@ CASES: dict[str, Case] = {
         "guangdong, central baseline", partial(baseline, "baselines:central", "guangdong", repeats=3)
     ),
     "guangdong, PCPM baseline, connected": partial(
-        baseline, "baselines:pcpm", "guangdong", islanded=False, repeats=3
+        baseline, "baselines:pcpm", "guangdong", islanded=False, repeats=5
     ),
     "guangdong, pandapower, connected": partial(
         baseline, "other_tools:by_pandapower", "guangdong", islanded=False, repeats=1
@@ -165,7 +165,11 @@ CASES: dict[str, Case] = {
     **_both_modes("120 devices, in process", partial(negotiated, 120, mms=False, repeats=3)),
     **_both_modes("120 devices, next rolling plan", partial(rolling, 120, plans=8)),
     "100 devices, over MMS, connected": partial(negotiated, 100, islanded=False, mms=True, repeats=3),
-    "1000 devices, over MMS, connected": partial(negotiated, 1000, islanded=False, mms=True, repeats=1),
+    "1000 devices, over MMS, connected": partial(negotiated, 1000, islanded=False, mms=True, repeats=3),
+    **_both_modes(
+        "community-100, central baseline",
+        partial(baseline, "columns:column_generation", "community-100", repeats=1),
+    ),
     **_both_modes("community-100, in process", partial(negotiated, "community-100", mms=False, repeats=1)),
     "idle service": partial(resting, controller=False),
     "idle local controller": partial(resting, controller=True),

@@ -158,7 +158,7 @@ def _expansion(terms: Terms, flow: Flow) -> tuple[Floats, Floats]:
     mix[GRID_P, 0], mix[GRID_Q, 1], mix[:, 2] = 1, 1, kinks.mix.T @ slopes
     effect = flow.gradient(mix.reshape(-1, 3 * steps), np.tile(np.arange(steps), 3)).reshape(-1, 2, 3, steps)
     readings = np.array([flow.grid.real, flow.grid.imag, (slopes * excess).sum(axis=0)])
-    return readings - np.einsum("bkrt,kbt->rt", effect, [flow.load.real, flow.load.imag]), effect
+    return readings - np.einsum("bkrt,bkt->rt", effect, flow.power), effect
 
 
 def _coupling_cost_per_h(terms: Terms, readings: cp.Variable) -> cp.Expression:
