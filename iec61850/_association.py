@@ -23,6 +23,7 @@ _NEVER_MS = 2**31 - 1  # deadlines are kept here, by a clock that is never stepp
 _MOST_OUTSTANDING = 5
 _SPILL_BYTES = 64_000
 _MOST_NOTICES = 100
+_LONGEST_PAUSE_S = 0.05
 _SUCCESS = -1
 _NO_CONNECTION = (
     "cannot connect; is the IED running at this address? If so, it may need TLS, or expect another client"
@@ -100,14 +101,16 @@ class Association:
 
     def wait(self, ready: Callable[[], object], deadline: float) -> None:
         """Take in messages until `ready` holds."""
+        began = time.monotonic()
         while not ready():
             if self._state not in (_CONNECTING, _CONNECTED) or not self._connection:
                 raise DisconnectedError("the connection was lost")
             if self._cancel.is_set() or time.monotonic() > deadline:
                 raise SilentError("no answer")
-            # A tick waits 10 ms for data, except while connecting or while the socket is full.
+            # A tick waits 10 ms for data, except while connecting or while the socket is full. Pauses
+            # grow with the silence, or the waiting threads of a large site would crowd out those at work.
             if lib.MmsConnection_tick(self._connection):
-                time.sleep(0.0005)
+                time.sleep(min(0.0005 + (time.monotonic() - began) / 50, _LONGEST_PAUSE_S))
 
     def _connect(self, deadline: float) -> None:
         connection, error = self._connection, ctypes.c_int()

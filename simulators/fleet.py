@@ -35,6 +35,8 @@ _MOST_SINGLE_IEDS = 30
 _PER_GATEWAY = 11
 _PORT_ATTEMPTS = 5
 _TICK_S = 0.2
+# Each thread that waits for the interpreter wakes this often. At the default, many of them slow it down.
+_SWITCH_S = 0.1
 _BREAKER_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
 
 
@@ -56,6 +58,8 @@ def serve_fleet(
         switched: list[int] = []
         stack.enter_context(_handling((signal.SIGTERM, signal.SIGINT), stops.append))
         stack.enter_context(_handling(_BREAKER_SIGNALS, switched.append))
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_S)
         site = load_site(site_path)
         stations = {
             name: Station(
