@@ -19,9 +19,9 @@ class _Entries:
     """A sparse matrix in the making."""
 
     def __init__(self) -> None:
-        self.values: list[Floats] = []
-        self.rows: list[Indices] = []
-        self.columns: list[Indices] = []
+        self.values: list[Floats] = [np.zeros(0)]
+        self.rows: list[Indices] = [np.zeros(0, np.intp)]
+        self.columns: list[Indices] = [np.zeros(0, np.intp)]
 
     def add(self, factor: Numbers, rows: Indices, columns: Indices) -> None:
         self.values.append(np.full(len(rows), factor, float))
@@ -38,8 +38,8 @@ class _Entries:
 class Statement:
     """Variables are named by their columns. `p` and `q` are per `rating`, and costs are per hour."""
 
-    def __init__(self, steps: int, rating: float, kva: float) -> None:
-        self._size, self._rating, self._radius = 0, rating, kva / rating
+    def __init__(self, steps: int, rating: float, kva: float | None = None) -> None:
+        self._size, self._rating, self._kva = 0, rating, kva
         self.p, self.q = self.variables(steps), self.variables(steps)
         self._linear: list[Term] = []
         self._quadratic = _Entries()
@@ -79,8 +79,9 @@ class Statement:
                 self.pay(rate, excess)
 
     def programme(self) -> Programme:
-        """What was stated, within the circle of the kVA."""
+        """What was stated, within the circle of the kVA if there is one."""
         entries, steps, first = _Entries(), len(self.p), 0
+        circles = 0 if self._kva is None else steps
         bounds: list[Floats] = []
         for bound, terms in (*self._equal, *self._at_most):
             rows = first + np.arange(len(terms[0][1]))
@@ -89,14 +90,14 @@ class Statement:
             bounds.append(np.full(len(rows), bound, float))
             first += len(rows)
         for offset, columns in enumerate((self.p, self.q), 1):
-            entries.add(1, first + offset + 3 * np.arange(steps), columns)
+            entries.add(1, first + offset + 3 * np.arange(circles), columns[:circles])
         equalities = sum(map(len, bounds[: len(self._equal)]))
         limits = Limits(
-            entries.matrix(first + 3 * steps, self._size),
-            np.concatenate([*bounds, np.tile([self._radius, 0, 0], steps)]),
+            entries.matrix(first + 3 * circles, self._size),
+            np.concatenate([*bounds, np.tile([(self._kva or 0) / self._rating, 0, 0], circles)]),
             equalities,
             first - equalities,
-            [3] * steps,
+            [3] * circles,
         )
         linear = np.zeros(self._size)
         for rate, columns in self._linear:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -11,7 +12,7 @@ from pydantic import PrivateAttr
 from ems.arrays import Floats
 from ems.devices.device import Device, Model, Outcome, Responder, State, expected
 from ems.devices.shapes import along_power_factor, kvar_per_kw
-from ems.devices.switched import Response, SwitchedResponder, Switches
+from ems.devices.switched import Response, SwitchedResponder, Switches, partly_on
 from ems.devices.thermal import Building, Climate, discretised
 from ems.exchange import Offer, Role, Rules, Schedule
 from ems.site.horizon import Horizon, Period
@@ -95,8 +96,7 @@ class House(Device):
         if switches.on_off and most.max() > _SHED_WHILE_RUNNING:
             limits.append(shed <= _SHED_WHILE_RUNNING + cp.multiply(most, 1 - heat - cool))
         error = cp.abs(celsius[0] - climate.setpoint_c)
-        unavoidable = np.abs(climate.indoor(climate.steady_duty()) - climate.setpoint_c)
-        band = np.maximum(unavoidable + 1e-4, self.band_c)
+        band = climate.widened_band()
         rate = self.discomfort_per_ch * cp.sum(error) + self.shed_cost_per_kwh * kw * cp.sum(shed)
         if rules.rationing_per_kwh:
             rate += rules.rationing_per_kwh * kw * cp.sum(cp.pos(shed - willing))
@@ -105,19 +105,67 @@ class House(Device):
             limits.append(error <= band)
         return Model(horizon.slot_hours * rate, limits, switches)
 
+    @property
+    def _direct(self) -> bool:
+        return self.hvac.control == "on_off"
+
     def responder(self, horizon: Horizon, rules: Rules) -> Responder:
-        compiled = cache(lambda: self._compiled(horizon, rules))
-        if self.hvac.control == "modulating":
-            return SwitchedResponder(compiled())
-        ratio = kvar_per_kw(self.power_factor)
+        if not self._direct:
+            return super().responder(horizon, rules)
+        relaxed, ratio = cache(lambda: self._relaxed(horizon, rules)), kvar_per_kw(self.power_factor)
 
         def solve(offer: Offer, closed: Floats | None) -> Response:
             if closed is None:
-                return compiled()(offer)
+                return relaxed()(offer)
             p, _ = self._best_power(offer, rules, closed.sum(axis=0))
             return Response(p, ratio * p, closed)
 
         return SwitchedResponder(solve, partial(self._choose, rules=rules))
+
+    def _relaxed(self, horizon: Horizon, rules: Rules) -> Callable[[Offer], Response]:
+        """The model of an on/off unit that may be partly on. Shed load is per `hvac.kw`, as it is there."""
+        from ems.devices.direct import Statement
+
+        climate, kw, steps = self._climate(horizon), self.hvac.kw, horizon.steps
+        stated = Statement(steps, self.rating_kw)
+        heat, cool, error, *warming = (stated.variables(steps) for _ in range(6))
+        stated.equal(0, (1, stated.q), (-kvar_per_kw(self.power_factor), stated.p))
+        stated.at_most(1, (1, heat), (1, cool))
+        for duty, level in ((1, heat), (-1, cool)):
+            (stated.at_most if duty in climate.duties else stated.equal)(0, (-1, level))
+
+        later = np.minimum(np.arange(steps), 1.0)
+        for now, decay, push in zip(warming, climate.decay, climate.push, strict=True):
+            kept = ((share * later, np.roll(each, 1)) for share, each in zip(decay, warming, strict=True))
+            stated.equal(0, (-1, now), *kept, (push, heat), (-push, cool))
+        lacking = climate.setpoint_c - climate.indoor(np.zeros(steps))
+        for sign in (1, -1):
+            stated.at_most(sign * lacking, (sign, warming[0]), (-1, error))
+        stated.pay(self.discomfort_per_ch, error)
+
+        other = self.forecast_kw.over(horizon) / kw
+        willing = self.max_shed_fraction * other
+        most = other if rules.rationing_per_kwh else willing
+        shed = (1, heat), (1, cool), (-self.rating_kw / kw, stated.p)  # plus `other`
+        stated.at_most(other, *((-factor, x) for factor, x in shed))
+        stated.at_most(most - other, *shed)
+        if most.max() > _SHED_WHILE_RUNNING:
+            stated.at_most(_SHED_WHILE_RUNNING + most - other, *shed, (most, heat), (most, cool))
+        for factor, x in shed:
+            stated.pay(self.shed_cost_per_kwh * kw * factor, x)
+        if rules.rationing_per_kwh:
+            stated.pay_excess(rules.rationing_per_kwh * kw, willing - other, *shed)
+            stated.pay_excess(self._outside_per_ch(rules), climate.widened_band(), (1, error))
+        else:
+            stated.at_most(climate.widened_band(), (1, error))
+        programme = stated.programme()
+
+        def respond(offer: Offer) -> Response:
+            x = programme.solve(offer)
+            (p, q), levels = programme.power(x), np.array([x[heat], x[cool]])
+            return Response(p, q, levels, partly_on(levels, on_off=True))
+
+        return respond
 
     def _choose(self, offer: Offer, rules: Rules) -> Floats:
         """A switch is its own square, so the offer is just a cost for each slot when off and when on."""

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 _PARTLY = 2e-5
 
 
+def partly_on(levels: Floats, *, on_off: bool) -> bool:
+    spare = np.minimum(levels, 1 - levels) if on_off else levels.min(axis=0)
+    return bool(spare.max() > _PARTLY)
+
+
 @dataclass(frozen=True)
 class Switches:
     """How hard a device works in each of its directions: (directions, slots), from 0 to 1.
@@ -28,8 +33,7 @@ class Switches:
     on_off: bool
 
     def partly_on(self, levels: Floats) -> bool:
-        spare = np.minimum(levels, 1 - levels) if self.on_off else levels.min(axis=0)
-        return bool(spare.max() > _PARTLY)
+        return partly_on(levels, on_off=self.on_off)
 
     def nearest(self, levels: Floats) -> Floats:
         """The switches that levels have closed, if none of them is partly on."""

@@ -95,6 +95,11 @@ class Climate:
             state = drift + self.push * duty[slot]
         return duty
 
+    def widened_band(self) -> Floats:
+        """The band in each slot, or the error of the steady duty where that is more."""
+        unavoidable = np.abs(self.indoor(self.steady_duty()) - self.setpoint_c)
+        return np.asarray(np.maximum(unavoidable + 1e-4, self.band_c))
+
     def thermostat_duty(self, running: float = 0.0) -> Floats:
         """A relay that closes at one edge of the band, and opens before the other."""
         state, duty = self.start_c, np.zeros(len(self.setpoint_c))

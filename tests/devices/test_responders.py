@@ -10,8 +10,8 @@ import pytest
 
 import ems
 from ems.api import load_devices
-from ems.devices import Battery, ElectricVehicle, Generator
-from ems.exchange import Offer, Rules
+from ems.devices import Battery, ElectricVehicle, Generator, House
+from ems.exchange import Offer, Rules, Switching
 from ems.site.horizon import Horizon
 from simulators.builtin import SITES
 from simulators.synthetic import START, write_synthetic_site
@@ -60,6 +60,15 @@ def sometimes(random, **settings):
 def random_settings(random, kind, kw):
     """With every term that the kind states without CVXPY, now and then."""
     some = random.uniform(0.2, 0.9, 6).tolist()
+    if kind is House:
+        return {
+            "hvac": {"kw": 1 + 5 * some[0], "mode": random.choice(["both", "heating", "cooling"]).item()},
+            "ambient_c": random.uniform(0, 40),
+            "setpoint_c": 21,
+            "forecast_kw": 12 * some[1],
+            **sometimes(random, band_c=some[2], discomfort_per_ch=some[3], initial_c=20, power_factor=0.9),
+            **sometimes(random, max_shed_fraction=some[4], shed_cost_per_kwh=some[5], sun_w_per_m2=300),
+        }
     either = sometimes(random, rated_kva=(0.6 + some[0]) * kw, cost_per_kvar2h=some[1] / kw)
     if kind is Generator:
         return either | {
@@ -80,12 +89,12 @@ def random_settings(random, kind, kw):
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("kind", [Battery, ElectricVehicle, Generator])
+@pytest.mark.parametrize("kind", [Battery, ElectricVehicle, Generator, House])
 def test_direct_statements_match_the_models_and_need_no_cvxpy(kind, seed, monkeypatch):
     random = np.random.default_rng(seed)
     device = kind.model_validate({"type": "", **random_settings(random, kind, 10 ** random.uniform(0, 4))})
     horizon = Horizon(START, *[(60, 24), (30, 40), (60, 1), (15, 2)][seed // 2 % 4], ZoneInfo("UTC"))
-    rules = Rules(rationing_per_kwh=seed % 2 * 0.5)
+    rules = Rules(seed % 2 * 0.5, Switching.RELAX)
     offers = [random_offer(random, horizon, rules, device.rating_kw, 1) for _ in range(2)]
     with monkeypatch.context() as patch:
         patch.delattr(cp, "Variable")
