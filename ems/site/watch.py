@@ -1,7 +1,7 @@
 """Settings that follow their files, and never fall back to nothing."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -32,7 +32,7 @@ class Watched(Generic[S]):
 
     def refresh(self) -> bool:
         """Read the files again if they have changed. Returns whether `current` is new."""
-        return self._stamps() != self._seen and self.reload()
+        return _stamps(self._seen) != self._seen and self.reload()
 
     def reload(self) -> bool:
         before = self._seen = self._stamps()
@@ -84,7 +84,7 @@ def _in_mid_line(path: Path) -> bool:
     return not is_workbook(data) and not data.rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
-def _stamps(paths: list[Path]) -> _Stamps:
+def _stamps(paths: Iterable[Path]) -> _Stamps:
     stamps: _Stamps = {}
     for path in paths:
         try:
