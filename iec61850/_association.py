@@ -25,6 +25,8 @@ _SPILL_BYTES = 64_000
 _MOST_NOTICES = 100
 _LONGEST_PAUSE_S = 0.05
 _SUCCESS = -1
+_ENCODERS = threading.Semaphore(2)
+"""Threads that wait here sleep. Waiting for the interpreter, each would wake 200 times a second."""
 _NO_CONNECTION = (
     "cannot connect; is the IED running at this address? If so, it may need TLS, or expect another client"
 )
@@ -88,7 +90,8 @@ class Association:
             sent, done = len(calls), len(results)
             fits = sent - done < self._outstanding and sum(sizes[done : sent + 1]) <= self._window
             if sent < len(requests) and (fits or sent == done):
-                calls.append(self._send(requests[sent]))
+                with _ENCODERS:
+                    calls.append(self._send(requests[sent]))
                 continue
             self.wait(lambda: calls[len(results)] in self._responses, deadline)
             error, result = self._responses.pop(calls[done])
