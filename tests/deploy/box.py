@@ -26,9 +26,12 @@ BATTERY = {
 
 
 def small_site(folder, **more):
+    """Its next slot is at least half an hour away, so the service's first run stays its last."""
+    zone = "UTC" if time.gmtime().tm_min < 30 else "Asia/Kolkata"
     devices = {"bess": BATTERY, **more}
     lines = [{"from": 0, "to": 1, "r_ohm": 0.02, "x_ohm": 0.01}]
-    return write_site(folder, devices, steps=6, network={"lines": lines}, buses=dict.fromkeys(devices, 1))
+    buses = dict.fromkeys(devices, 1)
+    return write_site(folder, devices, steps=6, network={"lines": lines}, buses=buses, timezone=zone)
 
 
 def free_port():
