@@ -20,6 +20,11 @@ def plan_guangdong(folder, *, base="guangdong", site=None, devices=None, **optio
     return ems.plan(ems.load_site(folder), start=SITES[base].start, **options)
 
 
+def quiet_zone():
+    """A time zone in which the next hour is at least 30 minutes off, so that no slot begins during a test."""
+    return "UTC" if datetime.now(UTC).minute < 30 else "Asia/Kolkata"
+
+
 def write_site(folder, devices, *, steps, step_minutes=60, grid=None, network=None, buses=None, **more):
     """A site from `MIDNIGHT`, on one bus unless it is given lines. A tuple of numbers becomes a series."""
     folder.mkdir(parents=True, exist_ok=True)

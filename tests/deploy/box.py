@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from tests.conftest import ROOT
-from tests.sites import write_site
+from tests.sites import quiet_zone, write_site
 
 BIN = Path(sys.executable).parent
 DEPLOY = ROOT / "deploy"
@@ -26,12 +26,10 @@ BATTERY = {
 
 
 def small_site(folder, **more):
-    """Its next slot is at least half an hour away, so the service's first run stays its last."""
-    zone = "UTC" if time.gmtime().tm_min < 30 else "Asia/Kolkata"
     devices = {"bess": BATTERY, **more}
     lines = [{"from": 0, "to": 1, "r_ohm": 0.02, "x_ohm": 0.01}]
     buses = dict.fromkeys(devices, 1)
-    return write_site(folder, devices, steps=6, network={"lines": lines}, buses=buses, timezone=zone)
+    return write_site(folder, devices, steps=6, network={"lines": lines}, buses=buses, timezone=quiet_zone())
 
 
 def free_port():

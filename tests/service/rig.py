@@ -24,7 +24,7 @@ from ems.devices import load_device
 from ems.link.mms import ControllerServer, site_scd
 from ems.link.station import Station
 from ems.site.site import load_site
-from tests.sites import write_site
+from tests.sites import quiet_zone, write_site
 
 LOAD = {"type": "load", "max_shed_fraction": 0.5, "shed_cost_per_kw2h": 0.01, "power_factor": 1.0}
 DEVICES = {
@@ -77,8 +77,7 @@ class Rig(ExitStack):
     def __init__(self, folder, devices=DEVICES, clock=None, steps=4, **keys):
         super().__init__()
         self.folder, self.clock = folder, clock or Clock()
-        # On the real clock, take a zone whose next full hour is far away.
-        keys.setdefault("timezone", "UTC" if clock or datetime.now(UTC).minute < 40 else "Asia/Kolkata")
+        keys.setdefault("timezone", "UTC" if clock else quiet_zone())
         self.site = write_site(folder / "site", devices, steps=steps, **keys)
         self.scd, self.state = folder / "site.scd", folder / "state"
         site = load_site(self.site)
