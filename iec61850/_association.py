@@ -111,7 +111,7 @@ class Association:
             if self._cancel.is_set() or time.monotonic() > deadline:
                 raise SilentError("no answer")
             # A tick waits 10 ms for data, except while connecting or while the socket is full. Pauses
-            # grow with the silence, or the waiting threads of a large site would crowd out those at work.
+            # grow with the wait, or the waiting threads of a large site would crowd out those at work.
             if lib.MmsConnection_tick(self._connection):
                 time.sleep(min(0.0005 + (time.monotonic() - began) / 50, _LONGEST_PAUSE_S))
 

@@ -16,7 +16,7 @@ Term = tuple[Numbers, Indices]
 
 
 class _Entries:
-    """A sparse matrix in the making."""
+    """A sparse matrix in the making. It starts with empty parts, since a cost may have no products."""
 
     def __init__(self) -> None:
         self.values: list[Floats] = [np.zeros(0)]

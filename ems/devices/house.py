@@ -123,7 +123,7 @@ class House(Device):
         return SwitchedResponder(solve, partial(self._choose, rules=rules))
 
     def _relaxed(self, horizon: Horizon, rules: Rules) -> Callable[[Offer], Response]:
-        """The model of an on/off unit that may be partly on. Shed load is per `hvac.kw`, as it is there."""
+        """`model` in matrices, for an on/off unit that may be partly on. Loads are per `hvac.kw`."""
         from ems.devices.direct import Statement
 
         climate, kw, steps = self._climate(horizon), self.hvac.kw, horizon.steps
